@@ -1,0 +1,24 @@
+// Package crash lets a test kill yoq at a named step, to prove that the next
+// command recovers from whatever was left half done.
+package crash
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// Variable is the environment variable that names the step to die at.
+const Variable = "YOQ_CRASH_AT"
+
+var target = os.Getenv(Variable)
+
+// Point kills the process with SIGKILL if step is the one named by [Variable].
+// Steps are called "operation.step", such as "pull.sync".
+func Point(step string) {
+	if step != target {
+		return
+	}
+	_ = unix.Kill(os.Getpid(), unix.SIGKILL)
+	select {} // Another thread may take the signal; this one must not run on.
+}
