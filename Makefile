@@ -1,0 +1,72 @@
+# Each target installs what it lacks on Debian and Ubuntu, and names it elsewhere.
+# docs/testing.md explains the test targets and their variables.
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+PKG ?= ./...
+RUN ?= .
+BENCH ?= .
+FUZZTIME ?= 30s
+
+# One set of flags for every go command, so that they share the build cache.
+export GOFLAGS += -trimpath -tags=netgo,osusergo
+export CGO_ENABLED := 1
+export PATH := $(PATH):/usr/sbin:/sbin
+
+GOLANGCI_VERSION := v2.15.0
+GOLANGCI := .cache/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+HELLO := .cache/bin/hello
+IMAGES := .cache/images
+ISOLATED := -count=1 -exec $(CURDIR)/scripts/isolate
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh)
+
+# The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
+VM_RUN ?= ^TestScript$$/^(limit_.*|doctor|confinement|exec|network_names|network_outside)$$
+
+.PHONY: build demo test test-vm lint bench fuzz fixtures clean $(HELLO)
+
+build:
+	@scripts/require build
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/yoq ./cmd/yoq
+
+demo: build $(HELLO)
+	@scripts/require run
+	@examples/hello/demo.sh bin/yoq $(HELLO)
+
+test: fixtures
+	go test $(ISOLATED) -parallel 4 -timeout 20m -run '$(RUN)' $(PKG)
+
+test-vm: fixtures
+	@scripts/require vm
+	go test -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -run '$(VM_RUN)' ./test/e2e
+
+bench: fixtures
+	@scripts/require bench
+	cd test/bench && go test $(ISOLATED) -tags netgo,osusergo,bench -parallel 1 -timeout 1h -run '$(BENCH)'
+
+fuzz:
+	@scripts/require build test
+	scripts/fuzz $(FUZZTIME) $(PKG)
+
+lint: $(GOLANGCI)
+	@scripts/require build lint
+	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
+	go vet -tags netgo,osusergo,bench ./...
+	$(GOLANGCI) run
+	shellcheck $(SHELL_SCRIPTS)
+	scripts/check-generated
+
+fixtures: build $(HELLO) $(IMAGES)
+	@scripts/require run test
+
+$(HELLO):
+	CGO_ENABLED=0 go build -ldflags '-s -w' -o $@ ./examples/hello
+
+$(IMAGES): $(wildcard test/mkimages/*.go)
+	@scripts/require test images
+	PATH="$$PATH:$(CURDIR)/.cache/bin" go run ./test/mkimages $@
+
+$(GOLANGCI):
+	GOBIN=$(CURDIR)/$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+
+clean:
+	rm -rf bin .cache
