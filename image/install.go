@@ -1,0 +1,217 @@
+package image
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/crash"
+)
+
+// A source has the blobs of an image that is on its way into the store.
+type source interface {
+	// open returns a blob's content, unverified. Once all is read, the file at
+	// path holds it, and may be moved into the store.
+	open(ctx context.Context, blob v1.Descriptor) (r io.ReadCloser, path string, err error)
+	// abandon is told why an install failed, while it still holds its claims.
+	abandon(cause error)
+}
+
+// An install brings one image into the store, for pull, load and commit alike.
+type install struct {
+	operation string // Names the crash points.
+	lease     *Lease
+	store     *Store
+	source    source
+	scratch   *scratch
+	limits    limits
+	opts      Options
+
+	manifest   *manifest
+	configPath string // Empty if the store has it.
+	layers     []*layerJob
+}
+
+func (l *Lease) newInstall(operation string, src source, t *scratch, lim limits, opts Options) *install {
+	return &install{operation: operation, lease: l, store: l.store, source: src, scratch: t, limits: lim, opts: opts}
+}
+
+func (in *install) reached(step string) { crash.Point(in.operation + "." + step) }
+
+func (in *install) run(ctx context.Context, m *manifest) (*Image, error) {
+	in.manifest = m
+	content := []Digest{m.digest}
+	for _, blob := range m.blobs() {
+		content = append(content, blob.Digest)
+	}
+	if err := in.lease.pin(content...); err != nil {
+		return nil, err
+	}
+	missing := slices.DeleteFunc(content, func(d Digest) bool { return in.store.has(blobArea, d.Hex) })
+	for _, layer := range m.Layers {
+		if err := in.limits.checkBlob(layer.Size); err != nil && slices.Contains(missing, layer.Digest) {
+			return nil, fmt.Errorf("layer %s: %w", short(layer.Digest), err)
+		}
+	}
+	for _, layer := range m.Layers {
+		in.opts.report(layer, Waiting, 0)
+	}
+	claims, err := in.store.claim(ctx, append(missing, m.digest))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = claims.Close() }()
+
+	if err := in.write(ctx); err != nil {
+		in.source.abandon(err)
+		return nil, err
+	}
+	return in.store.Image(m.digest)
+}
+
+func (in *install) write(ctx context.Context) error {
+	in.reached("claim")
+	config, err := in.fetchConfig(ctx)
+	if err != nil {
+		return err
+	}
+	in.reached("config")
+	if err := in.fetchLayers(ctx, config.RootFS.DiffIDs); err != nil {
+		return err
+	}
+	return in.publish()
+}
+
+// openBlob reads a blob from the store if it is there, with an empty path.
+func (in *install) openBlob(ctx context.Context, blob v1.Descriptor) (r io.ReadCloser, path string, err error) {
+	f, err := os.Open(in.store.path(blobArea, blob.Digest.Hex))
+	if errors.Is(err, fs.ErrNotExist) {
+		return in.source.open(ctx, blob)
+	}
+	return f, "", err
+}
+
+func (in *install) fetchConfig(ctx context.Context) (*v1.ConfigFile, error) {
+	r, path, err := in.openBlob(ctx, in.manifest.Config)
+	if err != nil {
+		return nil, fmt.Errorf("config: %w", err)
+	}
+	defer func() { _ = r.Close() }()
+
+	raw, err := io.ReadAll(newBlobReader(r, in.manifest.Config, nil))
+	if err != nil {
+		return nil, fmt.Errorf("config: %w", err)
+	}
+	in.configPath = path
+	config, err := parseConfig(raw, in.manifest)
+	if err != nil {
+		return nil, err
+	}
+	return config, checkPlatform(config, in.opts)
+}
+
+// A move takes something from scratch or partial space into the store.
+type move struct {
+	from string
+	to   item
+}
+
+// publish makes all new content durable with one sync, and only then gives it
+// its name in the store.
+func (in *install) publish() error {
+	moves, err := in.stage()
+	if err != nil || len(moves) == 0 {
+		return err
+	}
+	in.reached("sync")
+	if err := in.store.syncFS(); err != nil {
+		return err
+	}
+	for _, m := range moves {
+		in.reached(publishSteps[m.to.area])
+		err := unix.Rename(m.from, in.store.path(m.to.area, m.to.name))
+		// Another blob with the same content may have brought a layer first.
+		if err != nil && err != unix.ENOTEMPTY && err != unix.EEXIST {
+			return fmt.Errorf("move %s into the store: %w", m.from, err)
+		}
+	}
+	in.reached("done")
+	return in.store.syncAreas(blobArea, layerArea, imageArea)
+}
+
+var publishSteps = map[area]string{blobArea: "blobs", layerArea: "layers", imageArea: "record"}
+
+// stage writes the manifest and record, and returns the moves to make, in order.
+func (in *install) stage() ([]move, error) {
+	m := in.manifest
+	var blobs, layers []move
+	r := record{Config: m.Config.Digest.Hex, Size: m.Config.Size}
+	for i, job := range in.layers {
+		r.Blobs = append(r.Blobs, job.blob.Digest.Hex)
+		r.Layers = append(r.Layers, job.result.key.Hex)
+		r.Size += job.blob.Size
+		if job.result.Opaque {
+			r.Hidden = i
+		}
+		if job.blobPath != "" && job.twin == nil {
+			blobs = append(blobs, move{job.blobPath, item{blobArea, job.blob.Digest.Hex}})
+		}
+		if job.fresh {
+			layers = append(layers, move{job.result.dir, item{layerArea, job.result.key.Hex}})
+		}
+	}
+	if in.configPath != "" {
+		blobs = append(blobs, move{in.configPath, item{blobArea, r.Config}})
+	}
+	if !in.store.has(blobArea, m.digest.Hex) {
+		path, err := in.scratch.writeFile(m.raw)
+		if err != nil {
+			return nil, err
+		}
+		blobs = append(blobs, move{path, item{blobArea, m.digest.Hex}})
+	}
+	moves := append(blobs, layers...)
+	if old, err := in.store.readRecord(m.digest.Hex); err == nil && slices.Equal(old.Layers, r.Layers) {
+		return moves, nil
+	}
+	raw, err := json.Marshal(r)
+	if err != nil {
+		return nil, err
+	}
+	path, err := in.scratch.writeFile(raw)
+	return append(moves, move{path, item{imageArea, m.digest.Hex}}), err
+}
+
+// syncFS flushes the store's whole file system: far cheaper than an fsync for
+// each of thousands of files.
+func (s *Store) syncFS() error {
+	dir, err := os.Open(s.dir)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = dir.Close() }()
+
+	return os.NewSyscallError("syncfs", unix.Syncfs(int(dir.Fd())))
+}
+
+// syncAreas makes renames durable.
+func (s *Store) syncAreas(areas ...area) error {
+	for _, a := range areas {
+		dir, err := os.Open(s.path(a, ""))
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}

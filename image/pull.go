@@ -1,0 +1,112 @@
+package image
+
+import (
+	"context"
+	"fmt"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"yoq/image/internal/registry"
+	"yoq/internal/crash"
+)
+
+// Pull fetches an image, from a mirror if one has it. Of a multi-platform image
+// it stores the chosen platform's manifest, whose digest the result has.
+func (l *Lease) Pull(ctx context.Context, ref Reference, opts Options) (*Image, error) {
+	img, err := l.pull(ctx, ref, opts)
+	if err != nil {
+		return nil, fmt.Errorf("pull %s: %w", ref.Familiar(), explainDiskError(err))
+	}
+	return img, nil
+}
+
+func (l *Lease) pull(ctx context.Context, ref Reference, opts Options) (img *Image, err error) {
+	p := &pull{lease: l, ref: ref, opts: opts}
+	if p.platform, err = parsePlatform(opts.Platform); err != nil {
+		return nil, err
+	}
+	if p.limits, err = limitsFromEnv(); err != nil {
+		return nil, err
+	}
+	endpoints, err := registry.Endpoints(ref.host)
+	if err != nil {
+		return nil, err
+	}
+	for i, e := range endpoints {
+		img, err = p.from(ctx, e)
+		if err == nil || ctx.Err() != nil || diskFull(err) || i == len(endpoints)-1 {
+			break
+		}
+		opts.warnf("skipping mirror %s: %v", e.Host, err)
+	}
+	return img, err
+}
+
+type pull struct {
+	lease    *Lease
+	ref      Reference
+	platform platform
+	limits   limits
+	opts     Options
+}
+
+func (p *pull) from(ctx context.Context, e registry.Endpoint) (*Image, error) {
+	client, err := registry.Connect(ctx, e, p.ref.path, registry.Pull)
+	if err != nil {
+		return nil, err
+	}
+	defer client.Close()
+
+	m, err := p.resolve(ctx, client)
+	if err != nil {
+		return nil, err
+	}
+	crash.Point("pull.manifest")
+
+	src := &downloads{store: p.lease.store, client: client}
+	img, err := p.install(ctx, src, m)
+	if src.spoilt {
+		img, err = p.install(ctx, &downloads{store: p.lease.store, client: client}, m)
+	}
+	if err != nil {
+		return nil, err
+	}
+	p.lease.store.noteOrigin(m, p.ref)
+	return img, nil
+}
+
+func (p *pull) resolve(ctx context.Context, client *registry.Client) (*manifest, error) {
+	raw, claimed, err := client.Manifest(ctx, p.ref.identifier(), maxJSONSize)
+	if err != nil {
+		return nil, err
+	}
+	// Parsed first, as an obsolete manifest has its own way to a digest.
+	m, err := parseManifest(raw)
+	if err != nil {
+		return nil, err
+	}
+	if p.ref.digest != "" {
+		if claimed, err = v1.NewHash(p.ref.digest); err != nil {
+			return nil, err
+		}
+	}
+	if claimed.Algorithm == algorithm {
+		if err := verify(m.digest, claimed); err != nil {
+			return nil, fmt.Errorf("manifest: %w", err)
+		}
+	}
+	return resolve(m, p.platform, func(d Digest) ([]byte, error) {
+		raw, _, err := client.Manifest(ctx, d.String(), maxJSONSize)
+		return raw, err
+	})
+}
+
+func (p *pull) install(ctx context.Context, src *downloads, m *manifest) (*Image, error) {
+	t, err := p.lease.store.newScratch()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = t.Close() }()
+
+	return p.lease.newInstall("pull", src, t, p.limits, p.opts).run(ctx, m)
+}
