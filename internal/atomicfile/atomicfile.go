@@ -1,0 +1,44 @@
+// Package atomicfile keeps small versioned JSON records in the runtime
+// directory. A reader sees a whole record or none. Nothing is synced: the
+// records describe processes, and a power cut ends those too.
+package atomicfile
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+)
+
+type envelope[T any] struct {
+	Version int `json:"version"`
+	Record  T   `json:"record"`
+}
+
+// Write replaces the record at path. Writers of one path must take turns.
+func Write[T any](path string, version int, record T) error {
+	data, err := json.Marshal(envelope[T]{version, record})
+	if err != nil {
+		return err
+	}
+	if err := os.WriteFile(path+".new", data, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(path+".new", path)
+}
+
+// Read returns the record at path, unless it is newer than version.
+func Read[T any](path string, version int) (T, error) {
+	var e envelope[T]
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return e.Record, err
+	}
+	err = json.Unmarshal(data, &e)
+	if e.Version > version {
+		return e.Record, fmt.Errorf("%s has format %d, and this yoq reads up to %d; upgrade yoq", path, e.Version, version)
+	}
+	if err != nil {
+		return e.Record, fmt.Errorf("read %s: %w", path, err)
+	}
+	return e.Record, nil
+}

@@ -1,0 +1,102 @@
+package runtime
+
+import (
+	"context"
+	"path/filepath"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/atomicfile"
+	"yoq/internal/proc"
+	"yoq/runtime/internal/stage"
+)
+
+func (c *Container) confinement() (confinement, error) {
+	return atomicfile.Read[confinement](filepath.Join(c.dir, confinementFile), stateVersion)
+}
+
+// Process returns what the container was started with, as a base for [Container.Exec].
+func (c *Container) Process() (specs.Process, error) {
+	confined, err := c.confinement()
+	return confined.Process, err
+}
+
+// Exec starts another process in the container's namespaces and cgroups, under
+// its seccomp filter. Closing the session leaves the process running.
+func (c *Container) Exec(ctx context.Context, p *specs.Process, stdin bool) (_ *Session, err error) {
+	confined, err := c.confinement()
+	if err != nil {
+		return nil, err
+	}
+	var enter stage.Plan
+	planJoinV1(&enter, c.state.Cgroup)
+	enter.Add(stage.Setns, "enter the container", stage.Numbers{c.state.Namespaces &^ unix.CLONE_NEWPID})
+	if err := planProcess(&enter, p, confined.Filter, stdin); err != nil {
+		return nil, err
+	}
+
+	init, err := c.state.Init.Open()
+	if err != nil {
+		return nil, err
+	}
+	defer init.Close()
+	files := streams{Files: stage.Files{Target: init.File}}
+	var flags uint64
+	if !p.Terminal {
+		flags, err = stage.SupervisePipes, files.openForExec(stdin)
+	}
+	var s *stage.Stage
+	if err == nil {
+		s, err = stage.Start("exec", files.Files)
+	}
+	files.closeInherited()
+	var process *proc.Handle
+	defer func() {
+		if err != nil {
+			closeAll(files.input)
+		}
+		if err != nil && s != nil {
+			s.Close()
+		}
+		if err != nil && process != nil {
+			_ = process.Close()
+		}
+	}()
+	if err != nil {
+		return nil, err
+	}
+
+	if process, err = c.cloneInside(ctx, s); err != nil {
+		return nil, explain(err)
+	}
+	if err := s.Child.Submit(enter); err != nil {
+		return nil, err
+	}
+	if _, err := s.Supervisor.Run(stage.Plan{{Code: stage.Supervise, What: "supervise", Numbers: stage.Numbers{flags}, Strings: []string{""}}}); err != nil {
+		return nil, err
+	}
+	return startProgram(s, process, files.input, planExec(p, false))
+}
+
+// cloneInside makes a child in the container's PID namespace. It is seen there
+// while it still has the host's files, so it is made undumpable first, which
+// keeps the container out of its /proc directory (CVE-2016-9962).
+func (c *Container) cloneInside(ctx context.Context, s *stage.Stage) (*proc.Handle, error) {
+	if err := c.state.Cgroup.Admit(ctx, s.PID); err != nil {
+		return nil, err
+	}
+	var plan stage.Plan
+	plan.Add(stage.Prctl, "hide from the container", stage.Numbers{unix.PR_SET_DUMPABLE, 0})
+	plan.Add(stage.Setns, "enter the container", stage.Numbers{unix.CLONE_NEWPID})
+	plan.Add(stage.Clone, "fork in the container", stage.Numbers{}, c.state.Cgroup.Unified)
+	cloned, err := s.Supervisor.Run(plan)
+	if err != nil {
+		return nil, err
+	}
+	child, err := proc.Identify(cloned.Value)
+	if err != nil {
+		return nil, err
+	}
+	return child.Open()
+}
