@@ -1,0 +1,98 @@
+package bpf
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+// DNS is a loaded dns_intercept program with maps of its own. It is safe for
+// concurrent use.
+type DNS struct {
+	objects dnsInterceptObjects
+}
+
+// LoadDNS loads a program that answers UDP queries sent to port 53 of the
+// IPv4 address resolver. It knows no names yet.
+func LoadDNS(resolver netip.Addr) (*DNS, error) {
+	spec, err := loadDnsIntercept()
+	if err != nil {
+		return nil, err
+	}
+	if err := spec.Variables["resolver"].Set(resolver.As4()); err != nil {
+		return nil, err
+	}
+	var d DNS
+	if err := spec.LoadAndAssign(&d.objects, nil); err != nil {
+		if errors.Is(err, unix.EPERM) {
+			// The library blames RLIMIT_MEMLOCK, which BPF has ignored since Linux 5.11.
+			err = unix.EPERM
+		}
+		return nil, fmt.Errorf("load dns_intercept: %w", err)
+	}
+	return &d, nil
+}
+
+// Program returns the classifier, to be attached at a bridge's ingress in
+// direct-action mode. It remains d's to close.
+func (d *DNS) Program() *ebpf.Program { return d.objects.DnsIntercept }
+
+// Set makes name, in any case, resolve to the IPv4 address addr. Queries for
+// a name of more than 126 characters or 8 labels stay misses.
+func (d *DNS) Set(name string, addr netip.Addr, ttl time.Duration) error {
+	key, fits := nameKey(name)
+	if !fits {
+		return nil
+	}
+	err := d.objects.DnsNames.Put(&key, &dnsInterceptRecord{Addr: addr.As4(), Ttl: uint32(ttl / time.Second)})
+	if errors.Is(err, unix.E2BIG) {
+		return fmt.Errorf("add name %s: the kernel's table is full at %d names; remove some containers",
+			name, d.objects.DnsNames.MaxEntries())
+	}
+	if err != nil {
+		return fmt.Errorf("add name %s: %w", name, err)
+	}
+	return nil
+}
+
+// Delete forgets name, if it is known.
+func (d *DNS) Delete(name string) error {
+	key, fits := nameKey(name)
+	if !fits {
+		return nil
+	}
+	if err := d.objects.DnsNames.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+		return fmt.Errorf("delete name %s: %w", name, err)
+	}
+	return nil
+}
+
+// Counts returns how many queries the program has answered, and how many it
+// has passed on to the resolver.
+func (d *DNS) Counts() (hits, misses uint64, err error) {
+	var perCPU []dnsInterceptCounters
+	if err := d.objects.DnsCounters.Lookup(uint32(0), &perCPU); err != nil {
+		return 0, 0, fmt.Errorf("read DNS counters: %w", err)
+	}
+	for _, c := range perCPU {
+		hits += c.Hits
+		misses += c.Misses
+	}
+	return hits, misses, nil
+}
+
+// Close releases d's file descriptors. An attached program keeps answering.
+func (d *DNS) Close() error { return d.objects.Close() }
+
+func nameKey(name string) (key dnsInterceptName, fits bool) {
+	var wire []byte
+	for label := range strings.SplitSeq(strings.ToLower(name), ".") {
+		wire = append(append(wire, byte(len(label))), label...)
+	}
+	return key, copy(key.Wire[:], wire) < len(key.Wire) // The root label needs a byte too.
+}
