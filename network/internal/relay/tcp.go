@@ -1,0 +1,57 @@
+package relay
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+)
+
+func listenTCP(ctx context.Context, cfg Config) (*Relay, error) {
+	var lc net.ListenConfig
+	lc.SetMultipathTCP(false) // Go's default for listeners, but slower to splice.
+	network, address := cfg.address("tcp")
+	l, err := lc.Listen(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return start(l, l.Addr().(*net.TCPAddr).Port, func() {
+		for {
+			client, err := l.Accept()
+			if err == nil {
+				go carry(ctx, cfg, client.(*net.TCPConn))
+			} else if !cfg.survive(err) {
+				return
+			}
+		}
+	}), nil
+}
+
+func carry(ctx context.Context, cfg Config, client *net.TCPConn) {
+	server, err := cfg.Dialer.DialTCP(ctx, "tcp4", netip.AddrPort{}, cfg.Target)
+	if err != nil {
+		// It is too late to refuse; a reset is the nearest thing.
+		_ = client.SetLinger(0)
+		_ = client.Close()
+		return
+	}
+	hangUp := func() {
+		_ = client.Close()
+		_ = server.Close()
+	}
+	defer hangUp()
+	defer context.AfterFunc(ctx, hangUp)()
+
+	var wg sync.WaitGroup
+	wg.Go(func() { pour(server, client) })
+	pour(client, server)
+	wg.Wait()
+}
+
+// pour splices one direction and then shuts only that one, even after an
+// error: a server that stops reading may still have an answer on its way.
+func pour(dst, src *net.TCPConn) {
+	_, _ = io.Copy(dst, src)
+	_ = dst.CloseWrite()
+}

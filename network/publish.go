@@ -1,0 +1,169 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/firewall"
+	"yoq/network/internal/netns"
+	"yoq/network/internal/relay"
+	"yoq/network/internal/resolver"
+)
+
+// A publication is one endpoint's ports, bound on the host.
+//
+// Each has a relay, which reserves the port and serves the clients that NAT
+// cannot: those on loopback, on IPv6 and on the bridge itself. As root,
+// forwards let the kernel carry all others.
+type publication struct {
+	addr     netip.Addr
+	ports    []Port // With the host ports as bound.
+	relays   []*relay.Relay
+	forwards []firewall.Forward
+}
+
+func (p *publication) close() (err error) {
+	for _, r := range p.relays {
+		err = errors.Join(err, r.Close())
+	}
+	return err
+}
+
+func (h *Host) syncPorts(ep Endpoint) error {
+	if old := h.published[ep.Owner]; old != nil && old.addr == ep.Addr && slices.Equal(old.ports, ep.Ports) {
+		return nil
+	}
+	if err := h.unpublish(ep.Owner); err != nil || len(ep.Ports) == 0 {
+		return err
+	}
+	p, err := h.bind(ep)
+	if errors.Is(err, unix.EADDRINUSE) && h.withdrawReleased() {
+		p, err = h.bind(ep)
+	}
+	if err != nil {
+		return err
+	}
+	h.published[ep.Owner] = p
+	return h.firewall.Add(p.forwards)
+}
+
+func (h *Host) unpublish(owner string) error {
+	p := h.published[owner]
+	if p == nil {
+		return nil
+	}
+	delete(h.published, owner)
+	return errors.Join(h.firewall.Remove(p.forwards), p.close())
+}
+
+// withdrawReleased frees the ports of owners whose command was killed between
+// Release and Sync, and reports whether there were any.
+func (h *Host) withdrawReleased() (found bool) {
+	for owner := range h.published {
+		if _, err := h.registry.Lookup(owner); !errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		found = true
+		if err := h.withdraw(owner); err != nil {
+			h.log.Error("withdraw endpoint", "owner", owner, "error", err)
+		}
+	}
+	return found
+}
+
+// bind starts relays for all of ep's ports, or none.
+func (h *Host) bind(ep Endpoint) (*publication, error) {
+	p := &publication{addr: ep.Addr}
+	for _, port := range ep.Ports {
+		if err := h.bindPort(p, port); err != nil {
+			return nil, errors.Join(err, p.close())
+		}
+	}
+	if !slices.Equal(p.ports, ep.Ports) {
+		ep.Ports = p.ports
+		if err := h.registry.recordPorts(ep); err != nil {
+			return nil, errors.Join(err, p.close())
+		}
+	}
+	return p, nil
+}
+
+func (h *Host) bindPort(p *publication, port Port) error {
+	target := netip.AddrPortFrom(p.addr, port.Container)
+	listen := func(ip netip.Addr, number uint16) error {
+		r, err := relay.Listen(h.life, relay.Config{
+			UDP: port.Protocol == UDP, IP: ip, Port: number, Target: target, Dialer: h.dialer, Log: h.log,
+		})
+		if err == nil {
+			p.relays = append(p.relays, r)
+			port.Host, port.HostLast = r.Port(), 0
+		}
+		return err
+	}
+
+	err := listen(port.HostIP, port.Host)
+	for number := port.Host; errors.Is(err, unix.EADDRINUSE) && number < port.HostLast; number++ {
+		err = listen(port.HostIP, number+1)
+	}
+	if err != nil {
+		return h.explainBind(port, err)
+	}
+	p.ports = append(p.ports, port)
+
+	everywhere := !port.HostIP.IsValid() || port.HostIP == netip.IPv4Unspecified()
+	switch {
+	case h.rootless && everywhere && port.Host != resolver.Port:
+		// As root the gateway is one of the host's addresses. Make it look so.
+		if err := netns.Do(h.ns, func() error { return listen(Gateway(), port.Host) }); err != nil {
+			return h.explainBind(port, err)
+		}
+	case !h.rootless && (everywhere || port.HostIP.Is4() && !port.HostIP.IsLoopback()):
+		forward := firewall.Forward{UDP: port.Protocol == UDP, Port: port.Host, Target: target}
+		if !everywhere {
+			forward.IP = port.HostIP
+		}
+		p.forwards = append(p.forwards, forward)
+	}
+	return nil
+}
+
+func (h *Host) explainBind(port Port, err error) error {
+	var errno unix.Errno
+	if !errors.As(err, &errno) {
+		return fmt.Errorf("publish %s: %w", port, err)
+	}
+	var remedy string
+	switch {
+	case errno == unix.EADDRINUSE && port.Host == resolver.Port:
+		remedy = fmt.Sprintf("; a name server has it, as yoq's does on %s, so give the one host address to listen on", Gateway())
+	case errno == unix.EADDRINUSE:
+		remedy = "; pick another host port, or stop " + h.holderOf(port)
+	case errno == unix.EADDRNOTAVAIL:
+		remedy = "; give one of this host's addresses, or none"
+	case errno == unix.EACCES:
+		floor, _ := os.ReadFile("/proc/sys/net/ipv4/ip_unprivileged_port_start")
+		remedy = fmt.Sprintf("; ports below %s are reserved: pick a higher one or lower the sysctl net.ipv4.ip_unprivileged_port_start",
+			strings.TrimSpace(string(floor)))
+	case errno == unix.EMFILE:
+		remedy = "; publish fewer ports or raise the limit on open files"
+	}
+	return fmt.Errorf("publish %s: %w%s", port, errno, remedy)
+}
+
+func (h *Host) holderOf(port Port) string {
+	for owner, p := range h.published {
+		if names := h.named[owner].Names; len(names) > 0 && slices.ContainsFunc(p.ports, func(held Port) bool {
+			return held.Host == port.Host && held.Protocol == port.Protocol
+		}) {
+			return "container " + names[0]
+		}
+	}
+	return "the program that has it"
+}

@@ -1,0 +1,239 @@
+package network
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/crash"
+)
+
+// Registry records which container has which address, names and ports. Any
+// number of goroutines and processes may share its directory, and any may be
+// killed at any point. Nothing is synced: the directory belongs on a tmpfs,
+// to vanish at boot along with the containers.
+//
+//	addresses/10.42.0.2  an endpoint, renamed into place whole
+//	owners/<owner>       a symlink to it, made first and removed last
+//	lock                 held by writers; holds the address last given out
+//
+// An owner has an endpoint if its link leads to a file that names it back, so
+// readers need no lock, and a writer that dies leaves at most a dead link.
+type Registry struct {
+	dir string
+}
+
+const registryVersion = 1
+
+type endpointFile struct {
+	Version int `json:"version"`
+	Endpoint
+}
+
+// OpenRegistry opens the registry in dir, creating it if need be.
+func OpenRegistry(dir string) (*Registry, error) {
+	for _, sub := range []string{"addresses", "owners"} {
+		if err := os.MkdirAll(filepath.Join(dir, sub), 0o700); err != nil {
+			return nil, fmt.Errorf("open network registry: %w", err)
+		}
+	}
+	return &Registry{dir: dir}, nil
+}
+
+// Reserve records an endpoint for owner. An owner that has one keeps its
+// address, and gets the new names and ports.
+func (r *Registry) Reserve(owner string, names []string, ports []Port) (Endpoint, error) {
+	ep := Endpoint{Owner: owner, Names: names, Ports: ports}
+	if err := ep.validate(); err != nil {
+		return Endpoint{}, err
+	}
+	lock, err := r.lock()
+	if err != nil {
+		return Endpoint{}, err
+	}
+	defer unlock(lock)
+
+	old, err := r.Lookup(owner)
+	ep.Addr = old.Addr
+	if errors.Is(err, fs.ErrNotExist) {
+		ep.Addr, err = r.allocate(lock, owner)
+	}
+	if err == nil {
+		crash.Point("network.reserve")
+		err = r.write(ep)
+	}
+	if err != nil {
+		return Endpoint{}, fmt.Errorf("reserve an address: %w", err)
+	}
+	return ep, nil
+}
+
+// Lookup returns owner's endpoint, or an error that is [fs.ErrNotExist].
+func (r *Registry) Lookup(owner string) (Endpoint, error) {
+	if owner == "" || owner[0] == '.' || strings.ContainsRune(owner, '/') {
+		return Endpoint{}, fmt.Errorf("%q cannot own an endpoint: it must be a plain file name", owner)
+	}
+	path := r.ownerPath(owner)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	var file endpointFile
+	if err := json.Unmarshal(data, &file); err != nil {
+		return Endpoint{}, fmt.Errorf("%s is damaged: %w; stop its container and delete the file it links to", path, err)
+	}
+	if file.Version != registryVersion {
+		return Endpoint{}, fmt.Errorf("%s has format %d, not %d: use the version of yoq that started its container",
+			path, file.Version, registryVersion)
+	}
+	if file.Owner != owner {
+		return Endpoint{}, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
+	}
+	return file.Endpoint, nil
+}
+
+// Release forgets owner's endpoint, or what a killed Reserve or Release left
+// of one. It is not an error if there is nothing to forget.
+func (r *Registry) Release(owner string) error {
+	lock, err := r.lock()
+	if err != nil {
+		return err
+	}
+	defer unlock(lock)
+
+	ep, err := r.Lookup(owner)
+	if err == nil {
+		err = os.Remove(r.addressPath(ep.Addr))
+	}
+	if err == nil || errors.Is(err, fs.ErrNotExist) {
+		crash.Point("network.release")
+		err = removeIfPresent(r.ownerPath(owner))
+	}
+	if err != nil {
+		return fmt.Errorf("release an address: %w", err)
+	}
+	return nil
+}
+
+// Owners lists every owner for which Release has something to do, including
+// those whose Reserve did not finish.
+func (r *Registry) Owners() ([]string, error) {
+	entries, err := os.ReadDir(filepath.Join(r.dir, "owners"))
+	if err != nil {
+		return nil, fmt.Errorf("list endpoints: %w", err)
+	}
+	owners := make([]string, len(entries))
+	for i, entry := range entries {
+		owners[i] = entry.Name()
+	}
+	return owners, nil
+}
+
+// recordPorts stores the host ports that were picked for ep.
+func (r *Registry) recordPorts(ep Endpoint) error {
+	lock, err := r.lock()
+	if err != nil {
+		return err
+	}
+	defer unlock(lock)
+
+	// A released endpoint must not come back.
+	current, err := r.Lookup(ep.Owner)
+	if err != nil {
+		return fmt.Errorf("record published ports: %w", err)
+	}
+	current.Ports = ep.Ports
+	return r.write(current)
+}
+
+// allocate links owner to the first free address after the last one given
+// out. Going round the subnet takes one probe as a rule, and leaves a freed
+// address alone while the kernel is still tearing down its veth.
+func (r *Registry) allocate(lock *os.File, owner string) (netip.Addr, error) {
+	var last [4]byte
+	_, _ = lock.ReadAt(last[:], 0) // Only a hint, and absent at first.
+	first := nextAddr(netip.AddrFrom4(last))
+
+	addr := first
+	for {
+		_, err := os.Lstat(r.addressPath(addr))
+		if errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		if err != nil {
+			return netip.Addr{}, err
+		}
+		if addr = nextAddr(addr); addr == first {
+			return netip.Addr{}, fmt.Errorf("every address in %s is taken; remove some containers", Subnet())
+		}
+	}
+	if _, err := lock.WriteAt(addr.AsSlice(), 0); err != nil {
+		return netip.Addr{}, err
+	}
+	if err := removeIfPresent(r.ownerPath(owner)); err != nil {
+		return netip.Addr{}, err
+	}
+	return addr, os.Symlink("../addresses/"+addr.String(), r.ownerPath(owner))
+}
+
+// write needs the lock. All writers share one temporary file, so killed ones
+// cannot pile them up.
+func (r *Registry) write(ep Endpoint) error {
+	data, err := json.Marshal(endpointFile{Version: registryVersion, Endpoint: ep})
+	if err != nil {
+		return err
+	}
+	draft := filepath.Join(r.dir, "draft")
+	if err := os.WriteFile(draft, data, 0o600); err != nil {
+		return err
+	}
+	return os.Rename(draft, r.addressPath(ep.Addr))
+}
+
+// lock opens the lock file afresh, so that it excludes goroutines as well as
+// processes.
+func (r *Registry) lock() (*os.File, error) {
+	f, err := os.OpenFile(filepath.Join(r.dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, fmt.Errorf("lock network registry: %w", err)
+	}
+	for {
+		switch err := unix.Flock(int(f.Fd()), unix.LOCK_EX); err {
+		case nil:
+			return f, nil
+		case unix.EINTR:
+		default:
+			_ = f.Close()
+			return nil, fmt.Errorf("lock network registry: %w", err)
+		}
+	}
+}
+
+// unlock does not leave it to Close: a child between fork and exec shares
+// the descriptor, and would keep the lock.
+func unlock(f *os.File) {
+	_ = unix.Flock(int(f.Fd()), unix.LOCK_UN)
+	_ = f.Close()
+}
+
+func (r *Registry) ownerPath(owner string) string {
+	return filepath.Join(r.dir, "owners", owner)
+}
+
+func (r *Registry) addressPath(addr netip.Addr) string {
+	return filepath.Join(r.dir, "addresses", addr.String())
+}
+
+func removeIfPresent(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
