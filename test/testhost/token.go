@@ -12,6 +12,8 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -26,8 +28,8 @@ const (
 	RegistryUser      = "pusher"
 	RegistryPassword  = "open-sesame"
 
-	issuerAddr = "127.0.0.1:5002"
-	issuerName = "testhost"
+	backendAddr = "127.0.0.1:5002"
+	issuerName  = "testhost"
 )
 
 // StartTokenRegistry starts a second registry, with a token service beside it.
@@ -40,16 +42,22 @@ func (h *Host) StartTokenRegistry() *Registry {
 	certificate := filepath.Join(h.dir, "issuer.pem")
 	must(h.t, os.WriteFile(certificate, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: issuer.certificate}), 0o600))
 
-	listener, err := net.Listen("tcp", issuerAddr)
-	must(h.t, err)
-	serve(func() error { return http.Serve(listener, issuer) })
-
-	return h.startRegistry(TokenRegistryAddr, &distribution.TokenAuth{
-		Realm:       "http://" + issuerAddr + "/token",
+	registry := h.startRegistry(backendAddr, &distribution.TokenAuth{
+		Realm:       "http://" + TokenRegistryAddr + "/token",
 		Service:     issuerName,
 		Issuer:      issuerName,
 		Certificate: certificate,
 	})
+	registry.Addr = TokenRegistryAddr
+
+	// Clients accept a token service on a private address only if it shares the registry's origin.
+	origin := http.NewServeMux()
+	origin.Handle("/token", issuer)
+	origin.Handle("/", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: backendAddr}))
+	listener, err := net.Listen("tcp", TokenRegistryAddr)
+	must(h.t, err)
+	serve(func() error { return http.Serve(listener, origin) })
+	return registry
 }
 
 // An issuer is the token service of the distribution specification.
