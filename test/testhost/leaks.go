@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -104,16 +103,9 @@ func linksOf(pid int) ([]netlink.Link, error) {
 	return handle.LinkList()
 }
 
-// addresses lists the reservations, which are files named after an address.
+// addresses lists the reservations, and the links from their owners.
 func (h *Host) addresses() []string {
-	var reserved []string
-	// The directory need not exist, and may change during the walk.
-	_ = filepath.WalkDir(filepath.Join(h.Runtime, "network"), func(path string, _ fs.DirEntry, _ error) error {
-		if _, err := netip.ParseAddr(filepath.Base(path)); err == nil {
-			reserved = append(reserved, path)
-		}
-		return nil
-	})
+	reserved, _ := filepath.Glob(filepath.Join(h.Runtime, "network/*/*")) // The pattern is well-formed.
 	return reserved
 }
 

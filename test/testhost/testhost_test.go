@@ -38,7 +38,7 @@ func TestOfflineHostHasNoRoute(t *testing.T) {
 func TestLeaksAreSeen(t *testing.T) {
 	Run(t, Config{}, func(t *testing.T, h *Host) {
 		cgroup := filepath.Join(h.cgroups[0], sessionCgroup, "stray")
-		address := filepath.Join(h.Runtime, "network", "10.42.0.2")
+		address := filepath.Join(h.Runtime, "network/addresses/10.42.0.2")
 		h.Mkdir(cgroup)
 		h.Mkdir(address)
 		h.Mkdir(filepath.Join(h.Runtime, "containers", "stray"))

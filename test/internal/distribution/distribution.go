@@ -34,7 +34,7 @@ type Server struct {
 	Log string
 
 	process *os.Process
-	exited  chan error
+	exited  chan struct{}
 }
 
 // JSON is YAML too, so a quoted value can stand anywhere.
@@ -73,17 +73,20 @@ func Start(dir string, c Config, patience time.Duration) (*Server, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
-	s := &Server{Log: log.Name(), process: cmd.Process, exited: make(chan error, 1)}
-	go func() { s.exited <- cmd.Wait() }()
+	s := &Server{Log: log.Name(), process: cmd.Process, exited: make(chan struct{})}
+	go func() {
+		_ = cmd.Wait() // ProcessState has the outcome.
+		close(s.exited)
+	}()
 
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
 		if conn, err := net.Dial(c.Network, c.Address); err == nil {
 			return s, conn.Close()
 		}
 		select {
-		case err := <-s.exited:
+		case <-s.exited:
 			output, _ := os.ReadFile(s.Log)
-			return nil, fmt.Errorf("docker-registry exited: %w\n%s", err, output)
+			return nil, fmt.Errorf("docker-registry: %s\n%s", cmd.ProcessState, output)
 		case <-time.After(5 * time.Millisecond):
 		}
 	}
