@@ -19,6 +19,10 @@ import (
 const (
 	tapName      = "tap0"
 	startTimeout = 10 * time.Second
+
+	// nsPath is the driver's standard input. pasta first drops the right to
+	// look into another process, and closes the descriptors above stderr.
+	nsPath = "/proc/self/fd/0"
 )
 
 var errNotInstalled = errors.New("not installed")
@@ -26,16 +30,16 @@ var errNotInstalled = errors.New("not installed")
 // A driver is a program that turns a tap device's packets into socket calls.
 type driver struct {
 	name string
-	// prepare points cmd at the namespace, and has it write to ready once it
+	// prepare points cmd at nsPath, and has it write to ready once it
 	// carries packets.
-	prepare func(cmd *exec.Cmd, nsPath string, ready *os.File)
+	prepare func(cmd *exec.Cmd, ready *os.File)
 }
 
 // drivers returns the choices, best first.
 func drivers() []driver {
 	return []driver{
-		{"pasta", func(cmd *exec.Cmd, nsPath string, ready *os.File) {
-			cmd.Stdout = ready // pasta closes the descriptors above stderr.
+		{"pasta", func(cmd *exec.Cmd, ready *os.File) {
+			cmd.Stdout = ready
 			cmd.Args = append(cmd.Args,
 				"--foreground", "--quiet", "--stderr", "--pid", "/proc/self/fd/1",
 				"--netns", nsPath, "--no-netns-quit", "--ns-ifname", tapName, "--config-net", "--ipv4-only",
@@ -44,7 +48,7 @@ func drivers() []driver {
 				"--no-map-gw", "--no-dhcp",
 				"--tcp-ports", "none", "--udp-ports", "none", "--tcp-ns", "none", "--udp-ns", "none")
 		}},
-		{"slirp4netns", func(cmd *exec.Cmd, nsPath string, ready *os.File) {
+		{"slirp4netns", func(cmd *exec.Cmd, ready *os.File) {
 			cmd.ExtraFiles = []*os.File{ready}
 			cmd.Args = append(cmd.Args,
 				"--configure", "--ready-fd=3", "--mtu=65520", "--disable-host-loopback", "--disable-dns",
@@ -77,10 +81,10 @@ func (d driver) start(ctx context.Context, ns *os.File) (*process, error) {
 
 	p := &process{name: d.name, cmd: exec.CommandContext(ctx, path)}
 	p.cmd.Dir = "/"
-	p.cmd.Stderr = &p.stderr
+	p.cmd.Stdin, p.cmd.Stderr = ns, &p.stderr
 	p.cmd.WaitDelay = time.Second
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
-	d.prepare(p.cmd, fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), ns.Fd()), readyWriter)
+	d.prepare(p.cmd, readyWriter)
 	err = p.cmd.Start()
 	_ = readyWriter.Close()
 	if err != nil {
