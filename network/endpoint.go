@@ -31,7 +31,7 @@ func (ep Endpoint) validate() error {
 	return nil
 }
 
-// validName reports whether name can be both a DNS name and a file's.
+// validName allows underscores, which Docker does in the names of containers.
 func validName(name string) bool {
 	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_"
 	for label := range strings.SplitSeq(name, ".") {
