@@ -2,7 +2,7 @@ package image
 
 import (
 	"archive/tar"
-	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -17,6 +17,8 @@ const (
 	maxMembers    = 50_000
 	maxMemberName = 512
 	maxLinkHops   = 8
+	// maxDocuments bounds an archive's manifests together, as all are in memory.
+	maxDocuments = 2 * maxJSONSize
 )
 
 // An archive is a tar stream whose members have been staged, since the ones
@@ -25,10 +27,10 @@ type archive struct {
 	*staged
 	members map[string]v1.Descriptor
 	links   map[string]string
+	parsed  int // Bytes of documents read.
 }
 
-func (a *archive) spool(ctx context.Context, r io.Reader, lim limits) error {
-	input := &meter{ctx: ctx, r: r}
+func (a *archive) spool(input *meter, lim limits) error {
 	plain, err := compress.NewReader(input)
 	if err != nil {
 		return err
@@ -107,4 +109,10 @@ func (a *archive) head(d Digest, n int64) ([]byte, error) {
 }
 
 // document returns a blob for decodeJSON, which refuses one that was cut here.
-func (a *archive) document(d Digest) ([]byte, error) { return a.head(d, maxJSONSize+1) }
+func (a *archive) document(d Digest) ([]byte, error) {
+	raw, err := a.head(d, maxJSONSize+1)
+	if a.parsed += len(raw); a.parsed > maxDocuments {
+		return nil, errors.New("the archive lists too many images; split it")
+	}
+	return raw, err
+}

@@ -165,10 +165,10 @@ func (s *Store) markNeeded(needed map[item]bool, images []string) error {
 			return err
 		}
 		needed[item{imageArea, name}] = true
-		for _, blob := range append(r.Blobs, r.Config, name) {
+		for _, blob := range append(r.blobs, r.config, name) {
 			needed[item{blobArea, blob}] = true
 		}
-		for _, key := range r.Layers {
+		for _, key := range r.layers {
 			needed[item{layerArea, key}] = true
 		}
 	}

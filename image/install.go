@@ -2,7 +2,6 @@ package image
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -78,6 +77,12 @@ func (in *install) run(ctx context.Context, m *manifest) (*Image, error) {
 }
 
 func (in *install) write(ctx context.Context) error {
+	flusher, err := in.store.startFlusher()
+	if err != nil {
+		return err
+	}
+	defer flusher.stop()
+
 	in.reached("claim")
 	config, err := in.fetchConfig(ctx)
 	if err != nil {
@@ -87,7 +92,7 @@ func (in *install) write(ctx context.Context) error {
 	if err := in.fetchLayers(ctx, config.RootFS.DiffIDs); err != nil {
 		return err
 	}
-	return in.publish()
+	return in.publish(flusher)
 }
 
 // openBlob reads a blob from the store if it is there, with an empty path.
@@ -124,15 +129,14 @@ type move struct {
 	to   item
 }
 
-// publish makes all new content durable with one sync, and only then gives it
-// its name in the store.
-func (in *install) publish() error {
+// publish makes all new content durable, and only then gives it its name.
+func (in *install) publish(flusher *flusher) error {
 	moves, err := in.stage()
 	if err != nil || len(moves) == 0 {
 		return err
 	}
 	in.reached("sync")
-	if err := in.store.syncFS(); err != nil {
+	if err := flusher.finish(); err != nil {
 		return err
 	}
 	for _, m := range moves {
@@ -153,13 +157,13 @@ var publishSteps = map[area]string{blobArea: "blobs", layerArea: "layers", image
 func (in *install) stage() ([]move, error) {
 	m := in.manifest
 	var blobs, layers []move
-	r := record{Config: m.Config.Digest.Hex, Size: m.Config.Size}
+	r := record{config: m.Config.Digest.Hex, size: m.Config.Size}
 	for i, job := range in.layers {
-		r.Blobs = append(r.Blobs, job.blob.Digest.Hex)
-		r.Layers = append(r.Layers, job.result.key.Hex)
-		r.Size += job.blob.Size
+		r.blobs = append(r.blobs, job.blob.Digest.Hex)
+		r.layers = append(r.layers, job.result.key.Hex)
+		r.size += job.blob.Size
 		if job.result.Opaque {
-			r.Hidden = i
+			r.hidden = i
 		}
 		if job.blobPath != "" && job.twin == nil {
 			blobs = append(blobs, move{job.blobPath, item{blobArea, job.blob.Digest.Hex}})
@@ -169,7 +173,7 @@ func (in *install) stage() ([]move, error) {
 		}
 	}
 	if in.configPath != "" {
-		blobs = append(blobs, move{in.configPath, item{blobArea, r.Config}})
+		blobs = append(blobs, move{in.configPath, item{blobArea, r.config}})
 	}
 	if !in.store.has(blobArea, m.digest.Hex) {
 		path, err := in.scratch.writeFile(m.raw)
@@ -179,39 +183,9 @@ func (in *install) stage() ([]move, error) {
 		blobs = append(blobs, move{path, item{blobArea, m.digest.Hex}})
 	}
 	moves := append(blobs, layers...)
-	if old, err := in.store.readRecord(m.digest.Hex); err == nil && slices.Equal(old.Layers, r.Layers) {
+	if old, err := in.store.readRecord(m.digest.Hex); err == nil && slices.Equal(old.layers, r.layers) {
 		return moves, nil
 	}
-	raw, err := json.Marshal(r)
-	if err != nil {
-		return nil, err
-	}
-	path, err := in.scratch.writeFile(raw)
+	path, err := in.scratch.writeFile(r.encode())
 	return append(moves, move{path, item{imageArea, m.digest.Hex}}), err
-}
-
-// syncFS flushes the store's whole file system: far cheaper than an fsync for
-// each of thousands of files.
-func (s *Store) syncFS() error {
-	dir, err := os.Open(s.dir)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = dir.Close() }()
-
-	return os.NewSyscallError("syncfs", unix.Syncfs(int(dir.Fd())))
-}
-
-// syncAreas makes renames durable.
-func (s *Store) syncAreas(areas ...area) error {
-	for _, a := range areas {
-		dir, err := os.Open(s.path(a, ""))
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -31,6 +31,9 @@ const (
 type limits struct {
 	blob     int64
 	unpacked int64 // Of one layer. If zero, it depends on the blob's size.
+	// If not zero, the size of the archive that the blobs came in. None counts
+	// as larger, or compressing twice would square the ratio.
+	archive int64
 }
 
 func limitsFromEnv() (l limits, err error) {
@@ -54,6 +57,9 @@ func (l limits) unpackedFor(blobSize int64) int64 {
 	const floor, ratio = 1 << 30, 100
 	if l.unpacked > 0 {
 		return l.unpacked
+	}
+	if l.archive > 0 {
+		blobSize = min(blobSize, l.archive)
 	}
 	return max(floor, ratio*min(blobSize, noLimit/ratio))
 }

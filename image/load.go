@@ -39,9 +39,11 @@ func (l *Lease) load(ctx context.Context, r io.Reader, opts Options) ([]Named, e
 	defer func() { _ = src.Close() }()
 
 	a := &archive{staged: src, members: map[string]v1.Descriptor{}, links: map[string]string{}}
-	if err := a.spool(ctx, r, lim); err != nil {
+	input := &meter{ctx: ctx, r: r}
+	if err := a.spool(input, lim); err != nil {
 		return nil, err
 	}
+	lim.archive = input.read
 	listed, err := a.images(p)
 	if err != nil {
 		return nil, err
@@ -81,11 +83,6 @@ func (a *archive) images(p platform) (listed []listing, err error) {
 	return listed, err
 }
 
-// maxListedSize bounds the manifests of one archive, which are all in memory.
-const maxListedSize = 2 * maxJSONSize
-
-var errTooManyImages = errors.New("the archive lists too many images; split it")
-
 func (a *archive) ociImages(indexBlob Digest, p platform) ([]listing, error) {
 	raw, err := a.document(indexBlob)
 	if err != nil {
@@ -96,7 +93,6 @@ func (a *archive) ociImages(indexBlob Digest, p platform) ([]listing, error) {
 		return nil, err
 	}
 	var listed []listing
-	var size int
 	for _, entry := range index.Manifests {
 		if isAttachment(entry) {
 			continue
@@ -107,9 +103,6 @@ func (a *archive) ociImages(indexBlob Digest, p platform) ([]listing, error) {
 		}
 		if err != nil {
 			return nil, err
-		}
-		if size += len(m.raw); size > maxListedSize {
-			return nil, errTooManyImages
 		}
 		ref, err := annotatedName(entry.Annotations)
 		if err != nil {

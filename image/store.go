@@ -10,6 +10,8 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"golang.org/x/sys/unix"
+
+	"yoq/internal/inroot"
 )
 
 // An area is a directory of the store.
@@ -102,28 +104,6 @@ type Image struct {
 	LayerDirs []string
 }
 
-// A record is written last when an image is stored, and removed first. It tells
-// what the image needs, and spares each run from parsing the manifest.
-type record struct {
-	Config string   `json:"config"`
-	Blobs  []string `json:"blobs"`  // Of the layers.
-	Layers []string `json:"layers"` // Keys, bottom first.
-	Hidden int      `json:"hidden"` // How many of them an opaque layer covers.
-	Size   int64    `json:"size"`
-}
-
-func (s *Store) readRecord(name string) (*record, error) {
-	raw, err := os.ReadFile(s.path(imageArea, name))
-	if err != nil {
-		return nil, err
-	}
-	var r record
-	if err := json.Unmarshal(raw, &r); err != nil || r.Hidden < 0 || r.Hidden > len(r.Layers) {
-		return nil, fs.ErrNotExist // Storing the image again replaces it.
-	}
-	return &r, nil
-}
-
 // Image returns the image whose manifest has digest d. If it is absent or
 // incomplete, the error matches [fs.ErrNotExist]. Unless d is among the caller's
 // roots, use [Lease.Image].
@@ -146,10 +126,17 @@ func (s *Store) image(d Digest) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	img := &Image{Digest: d, ConfigDigest: fromHex(r.Config), Config: new(v1.ConfigFile), Size: r.Size}
-	for _, key := range r.Layers[r.Hidden:] {
-		if !s.has(layerArea, key) {
-			return nil, fs.ErrNotExist
+	layers, err := inroot.OpenRoot(s.path(layerArea, ""))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = layers.Close() }()
+
+	img := &Image{Digest: d, ConfigDigest: fromHex(r.config), Config: new(v1.ConfigFile), Size: r.size}
+	for _, key := range r.layers[r.hidden:] {
+		var st unix.Stat_t
+		if err := unix.Fstatat(int(layers.Fd()), key, &st, 0); err != nil {
+			return nil, err
 		}
 		img.LayerDirs = append(img.LayerDirs, treeOf(s.path(layerArea, key)))
 	}

@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
-	"sync"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"golang.org/x/sync/errgroup"
@@ -24,8 +22,6 @@ type layerJob struct {
 	keys  layerKeys
 	below []*layerJob
 	twin  *layerJob // An earlier job for the same blob, which fetches it for both.
-	// yield gives up the job's turn, so that waiting for others holds up nobody.
-	yield func()
 
 	done     chan struct{} // Closed on success, when the rest is set.
 	result   *unpacked
@@ -47,15 +43,12 @@ func (in *install) fetchLayers(ctx context.Context, diffIDs []Digest) error {
 		return err
 	}
 
-	// Largest first, since one layer is decompressed by one core.
-	bySize := func(a, b *layerJob) int { return cmp.Compare(b.blob.Size, a.blob.Size) }
-	turns := make(chan struct{}, parallelism)
+	// Bottom first: a job that waits for those beneath it then waits only for
+	// ones that have started.
 	g, ctx := errgroup.WithContext(ctx)
-	for _, job := range slices.SortedStableFunc(slices.Values(in.layers), bySize) {
-		turns <- struct{}{}
-		job.yield = sync.OnceFunc(func() { <-turns })
+	g.SetLimit(parallelism)
+	for _, job := range in.layers {
 		g.Go(func() error {
-			defer job.yield()
 			if err := in.fetchLayer(ctx, job); err != nil {
 				return fmt.Errorf("layer %s: %w", short(job.blob.Digest), err)
 			}
@@ -66,12 +59,10 @@ func (in *install) fetchLayers(ctx context.Context, diffIDs []Digest) error {
 	return g.Wait()
 }
 
-// await waits for other jobs.
-func (job *layerJob) await(ctx context.Context, others ...*layerJob) error {
-	job.yield()
-	for _, other := range others {
+func await(ctx context.Context, jobs ...*layerJob) error {
+	for _, job := range jobs {
 		select {
-		case <-other.done:
+		case <-job.done:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -114,7 +105,7 @@ func (in *install) fetchLayer(ctx context.Context, job *layerJob) error {
 
 // repeatLayer serves a blob that an image lists more than once.
 func (in *install) repeatLayer(ctx context.Context, job *layerJob) error {
-	if err := job.await(ctx, job.twin); err != nil {
+	if err := await(ctx, job.twin); err != nil {
 		return err
 	}
 	if err := verify(job.twin.keys.alone, job.keys.alone); err != nil {
@@ -125,10 +116,6 @@ func (in *install) repeatLayer(ctx context.Context, job *layerJob) error {
 	}
 	if job.result = in.store.findLayer(job.keys); job.result != nil {
 		return nil
-	}
-	// One at a time, as these no longer count towards the parallelism.
-	if err := job.await(ctx, job.below...); err != nil {
-		return err
 	}
 	f, err := os.Open(cmp.Or(job.twin.blobPath, in.store.path(blobArea, job.blob.Digest.Hex)))
 	if err != nil {
@@ -194,7 +181,7 @@ func (in *install) unpack(ctx context.Context, job *layerJob, stream io.Reader, 
 	info, err := tartree.UnpackLayer(ctx, stream, treeOf(dir), tartree.LayerOptions{
 		Limit: limit,
 		Lower: func() (trees []string, err error) {
-			if err := job.await(ctx, job.below...); err != nil {
+			if err := await(ctx, job.below...); err != nil {
 				return nil, err
 			}
 			for _, lower := range job.below {

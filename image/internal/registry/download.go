@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"time"
@@ -19,7 +20,10 @@ const manifestTypes = types.OCIImageIndex + ", " + types.OCIManifestSchema1 + ",
 // stallTimeout is how long a download may deliver nothing. Tests shorten it.
 var stallTimeout = time.Minute
 
-var errStalled = errors.New("the download stalled")
+var (
+	errStalled  = errors.New("no data arrives")
+	errBrokeOff = errors.New("the download broke off")
+)
 
 // Manifest fetches a manifest or index of at most limit bytes, by tag or digest.
 // It also returns the digest that the registry claims for it, if any.
@@ -81,9 +85,7 @@ func (d *download) Read(p []byte) (int, error) {
 		if d.ctx.Err() != nil {
 			return 0, context.Cause(d.ctx)
 		}
-		// An answer has had its retries. A clean end means that the blob is
-		// shorter than promised, which the caller's digest check will show.
-		if err == io.EOF && d.failures > 0 || status(err) != 0 || d.failures == maxRetries {
+		if !d.worthRetrying(err) {
 			return 0, err
 		}
 		if err := sleep(d.ctx, backoff(d.failures)); err != nil {
@@ -92,6 +94,16 @@ func (d *download) Read(p []byte) (int, error) {
 		d.failures++
 	}
 	return 0, io.EOF
+}
+
+func (d *download) worthRetrying(err error) bool {
+	if err == io.EOF {
+		// If it ends there again, the blob is shorter than promised. The
+		// caller's digest check will say so.
+		return d.failures == 0
+	}
+	_, unreachable := errors.AsType[*net.OpError](err) // Perhaps the registry is restarting.
+	return d.failures < maxRetries && (unreachable || errors.Is(err, errBrokeOff))
 }
 
 func (d *download) read(p []byte) (int, error) {
@@ -110,7 +122,7 @@ func (d *download) read(p []byte) (int, error) {
 			n = copy(p, p[repeated:n])
 		}
 		if err != nil && err != io.EOF {
-			err = &failure{fmt.Sprintf("download from %s broke off: %v; pull again to resume", d.client.host, err), err}
+			err = fmt.Errorf("%w: %w; pull again to resume", errBrokeOff, err)
 		}
 		if n > 0 || err != nil || repeated == 0 {
 			return n, err

@@ -148,13 +148,13 @@ func (x *extractor) entry(hdr *tar.Header, content io.Reader) error {
 	if name == "/" {
 		return x.rootEntry(hdr, a)
 	}
+	if x.layer != nil && strings.HasPrefix(path.Base(name), whiteoutPrefix) {
+		return x.whiteout(name)
+	}
 	if err := x.enterDir(path.Dir(name)); err != nil {
 		return err
 	}
 	at := place{dir: x.cwd, base: path.Base(name), name: name}
-	if x.layer != nil && strings.HasPrefix(at.base, whiteoutPrefix) {
-		return whiteout(at)
-	}
 
 	switch hdr.Typeflag {
 	case tar.TypeReg, tar.TypeCont, tar.TypeGNUSparse:
@@ -251,8 +251,11 @@ func (x *extractor) hardlink(at place, untrustedTarget string) error {
 	if err != nil {
 		return fmt.Errorf("hard link to %.200q: %w", untrustedTarget, err)
 	}
-	if target == at.name {
+	switch target {
+	case at.name:
 		return nil
+	case "/":
+		return errors.New("hard link to the root directory")
 	}
 	link := func(dir *os.File, err error) error {
 		if err != nil {
@@ -261,9 +264,6 @@ func (x *extractor) hardlink(at place, untrustedTarget string) error {
 		defer func() { _ = dir.Close() }()
 		// Without AT_SYMLINK_FOLLOW, a symlink is linked to and not followed.
 		return x.create(at, func() error { return unix.Linkat(int(dir.Fd()), path.Base(target), at.fd(), at.base, 0) })
-	}
-	if target == "/" {
-		return errors.New("hard link to the root directory")
 	}
 	err = link(inroot.OpenDir(x.root, path.Dir(target)))
 	if errors.Is(err, unix.ENOENT) && x.layer != nil {

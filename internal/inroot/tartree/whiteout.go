@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,18 @@ const (
 
 // whiteout applies an entry whose name has the whiteout prefix. It hides what
 // lower layers hold, never what its own layer does, whichever comes first.
-func whiteout(marker place) error {
+func (x *extractor) whiteout(name string) error {
+	dir, err := inroot.OpenDir(x.root, path.Dir(name))
+	if errors.Is(err, unix.ENOTDIR) {
+		return nil // Some tools list the content of a directory they have just deleted.
+	}
+	if err == nil {
+		_ = dir.Close()
+	}
+	if err := x.enterDir(path.Dir(name)); err != nil {
+		return err
+	}
+	marker := place{dir: x.cwd, base: path.Base(name)}
 	if marker.base == opaqueMarker {
 		return setOpaque(marker.dir, ".")
 	}
