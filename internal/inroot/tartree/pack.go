@@ -37,7 +37,7 @@ func Pack(ctx context.Context, w io.Writer, root *os.File, untrusted string, opt
 	}
 	defer func() { _ = top.Close() }()
 
-	if inroot.IsKernelFS(top) {
+	if !packable(st) || inroot.IsKernelFS(top) {
 		return &fs.PathError{Op: "copy", Path: untrusted, Err: inroot.ErrNotRegular}
 	}
 	return newPacker(w).pack(ctx, top, st, cmp.Or(opts.Name, topName(untrusted)))
@@ -65,6 +65,11 @@ func openTop(root *os.File, untrusted string, follow bool) (*os.File, *unix.Stat
 		return openStat(root, untrusted, unix.O_PATH)
 	}
 	return openEntry(root, untrusted)
+}
+
+func packable(st *unix.Stat_t) bool {
+	kind := st.Mode & unix.S_IFMT
+	return kind != unix.S_IFSOCK && kind != unix.S_IFCHR && kind != unix.S_IFBLK
 }
 
 // topName is the base name of a path, or "." if it has none.
@@ -159,11 +164,10 @@ func (p *packer) child(ctx context.Context, dir *os.File, base, name string) err
 }
 
 func (p *packer) leaf(handle *os.File, st *unix.Stat_t, name string) error {
-	kind := st.Mode & unix.S_IFMT
 	if p.layer && isWhiteout(st) {
 		return p.marker(path.Dir(name), whiteoutPrefix+path.Base(name))
 	}
-	if (kind != unix.S_IFREG && kind != unix.S_IFLNK && kind != unix.S_IFIFO) || inroot.IsKernelFS(handle) {
+	if !packable(st) || inroot.IsKernelFS(handle) {
 		return nil
 	}
 	if st.Nlink > 1 {
@@ -174,7 +178,7 @@ func (p *packer) leaf(handle *os.File, st *unix.Stat_t, name string) error {
 		}
 		p.links[inodeOf(st)] = name
 	}
-	switch kind {
+	switch st.Mode & unix.S_IFMT {
 	case unix.S_IFIFO:
 		return p.tw.WriteHeader(attrsFromStat(st).header(name, tar.TypeFifo))
 	case unix.S_IFLNK:
