@@ -132,17 +132,13 @@ func (h *Host) start(inherited *os.File) error {
 	// Learn everything before replacing what the kernel has, so that no
 	// name or port goes missing in between.
 	h.names.dataplane = newDataplane(h.rootless, h.resolver)
-	forwards, err := h.restore()
-	if err != nil {
+	if err := h.restore(); err != nil {
 		return err
 	}
 	if err := h.attachDataplane(bridge); err != nil {
 		return err
 	}
-	if err := h.firewall.Install(); err != nil {
-		return err
-	}
-	if err := h.firewall.Add(forwards); err != nil {
+	if err := h.installFirewall(); err != nil {
 		return err
 	}
 	if err := h.resolver.Start(); err != nil {
@@ -172,15 +168,14 @@ func (h *Host) openNamespace(inherited *os.File) (err error) {
 	return err
 }
 
-// restore serves what the registry holds, and returns the forwards that the
-// firewall needs. One endpoint's trouble must not keep the network down, so
-// it is only logged; the next Sync of that endpoint tries again.
-func (h *Host) restore() ([]firewall.Forward, error) {
+// restore claims the names and binds the ports that the registry holds. One
+// endpoint's trouble must not keep the network down, so it is only logged;
+// the next Sync of that endpoint tries again.
+func (h *Host) restore() error {
 	owners, err := h.registry.Owners()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var forwards []firewall.Forward
 	for _, owner := range owners {
 		ep, err := h.registry.Lookup(owner)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -193,14 +188,13 @@ func (h *Host) restore() ([]firewall.Forward, error) {
 			var p *publication
 			if p, err = h.bind(ep); err == nil {
 				h.published[owner] = p
-				forwards = append(forwards, p.forwards...)
 			}
 		}
 		if err != nil {
 			h.log.Error("restore endpoint", "owner", owner, "error", err)
 		}
 	}
-	return forwards, nil
+	return nil
 }
 
 // attachDataplane settles for userspace if the kernel loaded the program but
@@ -231,6 +225,9 @@ func (h *Host) Sync(owner string) error {
 	ep, err := h.registry.Lookup(owner)
 	if errors.Is(err, fs.ErrNotExist) {
 		return h.withdraw(owner)
+	}
+	if err == nil && !h.rootless && !h.firewall.Installed() {
+		err = h.installFirewall() // Reloading the host's firewall can flush every table.
 	}
 	if err == nil {
 		err = h.syncPorts(ep)

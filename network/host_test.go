@@ -223,6 +223,23 @@ func TestOutboundAsRoot(t *testing.T) {
 	})
 }
 
+func TestFlushedFirewallComesBack(t *testing.T) {
+	inMode(t, false, func(w *world) {
+		outside := w.connectOutside()
+		outside.serve(443)
+		w.up()
+		web, gone := w.launch("web", "8080:80", "8080:80/udp"), w.launch("gone", "8081:80")
+		web.serve(80)
+
+		var nft nftables.Conn
+		nft.FlushRuleset()
+		must(w, nft.Flush())
+		w.remove(gone)
+		w.launch("next").reaches(outsideAddr, 443, " "+hostAddr.String())
+		outside.reaches(hostAddr, 8080, "web "+outsideAddr.String())
+	})
+}
+
 // withEachUplink runs test rootless, with only one driver on the PATH.
 func withEachUplink(t *testing.T, test func(w *world, driver string)) {
 	for _, driver := range []string{"pasta", "slirp4netns"} {

@@ -36,6 +36,18 @@ func (p *publication) close() (err error) {
 	return err
 }
 
+// installFirewall replaces the nftables table with one for what is published.
+func (h *Host) installFirewall() error {
+	if err := h.firewall.Install(); err != nil {
+		return err
+	}
+	var forwards []firewall.Forward
+	for _, p := range h.published {
+		forwards = append(forwards, p.forwards...)
+	}
+	return h.firewall.Add(forwards)
+}
+
 func (h *Host) syncPorts(ep Endpoint) error {
 	if old := h.published[ep.Owner]; old != nil && old.addr == ep.Addr && slices.Equal(old.ports, ep.Ports) {
 		return nil
@@ -95,42 +107,66 @@ func (h *Host) bind(ep Endpoint) (*publication, error) {
 	return p, nil
 }
 
+// bindPort adds port to p, on the first host port that is free.
 func (h *Host) bindPort(p *publication, port Port) error {
-	target := netip.AddrPortFrom(p.addr, port.Container)
-	listen := func(ip netip.Addr, number uint16) error {
-		r, err := relay.Listen(h.life, relay.Config{
-			UDP: port.Protocol == UDP, IP: ip, Port: number, Target: target, Dialer: h.dialer, Log: h.log,
-		})
+	spare := max(0, int(port.HostLast)-int(port.Host))
+	if port.Host == 0 {
+		spare = 8 // What the kernel picks on the host may be in use at the gateway.
+	}
+	try := port
+	try.HostLast = 0
+	for {
+		err := h.listen(p, try)
 		if err == nil {
-			p.relays = append(p.relays, r)
-			port.Host, port.HostLast = r.Port(), 0
+			return nil
 		}
+		if spare--; spare < 0 || !errors.Is(err, unix.EADDRINUSE) {
+			return h.explainBind(port, err)
+		}
+		if try.Host != 0 {
+			try.Host++
+		}
+	}
+}
+
+// listen adds port to p, or leaves p as it was.
+func (h *Host) listen(p *publication, port Port) error {
+	cfg := relay.Config{
+		UDP:    port.Protocol == UDP,
+		IP:     port.HostIP,
+		Port:   port.Host,
+		Target: netip.AddrPortFrom(p.addr, port.Container),
+		Dialer: h.dialer,
+		Log:    h.log,
+	}
+	onHost, err := relay.Listen(h.life, cfg)
+	if err != nil {
 		return err
 	}
-
-	err := listen(port.HostIP, port.Host)
-	for number := port.Host; errors.Is(err, unix.EADDRINUSE) && number < port.HostLast; number++ {
-		err = listen(port.HostIP, number+1)
-	}
-	if err != nil {
-		return h.explainBind(port, err)
-	}
-	p.ports = append(p.ports, port)
+	port.Host = onHost.Port()
 
 	everywhere := !port.HostIP.IsValid() || port.HostIP == netip.IPv4Unspecified()
 	switch {
 	case h.rootless && everywhere && port.Host != resolver.Port:
 		// As root the gateway is one of the host's addresses. Make it look so.
-		if err := netns.Do(h.ns, func() error { return listen(Gateway(), port.Host) }); err != nil {
-			return h.explainBind(port, err)
+		cfg.IP, cfg.Port = Gateway(), port.Host
+		var onBridge *relay.Relay
+		if err := netns.Do(h.ns, func() (err error) {
+			onBridge, err = relay.Listen(h.life, cfg)
+			return err
+		}); err != nil {
+			return errors.Join(err, onHost.Close())
 		}
+		p.relays = append(p.relays, onBridge)
 	case !h.rootless && (everywhere || port.HostIP.Is4() && !port.HostIP.IsLoopback()):
-		forward := firewall.Forward{UDP: port.Protocol == UDP, Port: port.Host, Target: target}
+		forward := firewall.Forward{UDP: cfg.UDP, Port: port.Host, Target: cfg.Target}
 		if !everywhere {
 			forward.IP = port.HostIP
 		}
 		p.forwards = append(p.forwards, forward)
 	}
+	p.relays = append(p.relays, onHost)
+	p.ports = append(p.ports, port)
 	return nil
 }
 

@@ -24,11 +24,7 @@ const batchSize = 512
 
 // Add starts forwarding. After a failure, some of forwards may be in force.
 func (t *Table) Add(forwards []Forward) error {
-	err := t.commit(forwards, t.conn.SetAddElements)
-	if errors.Is(err, unix.ENOENT) {
-		return errors.New("forward ports: nftables table yoq is gone, perhaps flushed by a firewall reload; stop all containers to have it made again")
-	}
-	if err != nil {
+	if err := t.commit(forwards, t.conn.SetAddElements); err != nil {
 		return explain("forward ports", err)
 	}
 	return t.flows.forget(forwards)

@@ -53,10 +53,16 @@ func Open(bridge string, subnet netip.Prefix) (*Table, error) {
 	}, nil
 }
 
+// Installed reports whether the kernel has the table.
+func (t *Table) Installed() bool {
+	_, err := t.conn.ListTableOfFamily(t.table.Name, t.table.Family)
+	return err == nil
+}
+
 // Install replaces the table with one that has no forwards, in a single
 // transaction. Connections keep their translations, which live in conntrack.
 func (t *Table) Install() error {
-	if _, err := t.conn.ListTableOfFamily(t.table.Name, t.table.Family); err == nil {
+	if t.Installed() {
 		t.conn.DelTable(t.table)
 	}
 	t.conn.AddTable(t.table)
