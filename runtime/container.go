@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/atomicfile"
@@ -23,10 +22,10 @@ import (
 // What a run directory holds, besides the pipes and the exit file. A container
 // may outlive the binary that started it, so the records are versioned.
 const (
-	stateVersion    = 1
-	stateFile       = "state.json"
-	confinementFile = "confinement.json"
-	attachSocket    = "attach"
+	stateVersion = 1
+	stateFile    = "state.json"
+	filterFile   = "seccomp.json"
+	attachSocket = "attach"
 )
 
 type state struct {
@@ -36,12 +35,6 @@ type state struct {
 	Namespaces uint64        `json:"namespaces"`
 	Terminal   bool          `json:"terminal"`
 	OpenStdin  bool          `json:"open_stdin"`
-}
-
-// confinement is what a process needs to be confined like the container's first.
-type confinement struct {
-	Process specs.Process `json:"process"`
-	Filter  []byte        `json:"filter"`
 }
 
 // Container is one run of a container, which may have ended.

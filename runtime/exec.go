@@ -12,27 +12,17 @@ import (
 	"yoq/runtime/internal/stage"
 )
 
-func (c *Container) confinement() (confinement, error) {
-	return atomicfile.Read[confinement](filepath.Join(c.dir, confinementFile), stateVersion)
-}
-
-// Process returns what the container was started with, as a base for [Container.Exec].
-func (c *Container) Process() (specs.Process, error) {
-	confined, err := c.confinement()
-	return confined.Process, err
-}
-
 // Exec starts another process in the container's namespaces and cgroups, under
 // its seccomp filter. Closing the session leaves the process running.
 func (c *Container) Exec(ctx context.Context, p *specs.Process, stdin bool) (_ *Session, err error) {
-	confined, err := c.confinement()
+	filter, err := atomicfile.Read[[]byte](filepath.Join(c.dir, filterFile), stateVersion)
 	if err != nil {
 		return nil, err
 	}
 	var enter stage.Plan
 	planJoinV1(&enter, c.state.Cgroup)
 	enter.Add(stage.Setns, "enter the container", stage.Numbers{c.state.Namespaces &^ unix.CLONE_NEWPID})
-	if err := planProcess(&enter, p, confined.Filter, stdin); err != nil {
+	if err := planProcess(&enter, p, filter, stdin); err != nil {
 		return nil, err
 	}
 

@@ -36,11 +36,10 @@ type Options struct {
 type Supervision struct {
 	// Log is where output is kept. With an empty Dir it is not.
 	Log Log
-	// OnExit is a program and its arguments. The supervisor becomes it when the
-	// container has ended, unless the run directory was removed by then.
-	OnExit []string
-	// Env is OnExit's environment.
-	Env []string
+	// Program, if set, is what the supervisor becomes when the container has
+	// ended, unless the run directory was removed by then.
+	Program   string
+	Args, Env []string
 }
 
 // Launch is a container on its way to running. Call [Launch.Root] if need be,
@@ -179,8 +178,8 @@ func (c *Container) supervise(s *stage.Stage, how Supervision, flags uint64) (er
 	if err := how.Log.plan(&plan); err != nil {
 		return err
 	}
-	if len(how.OnExit) > 0 {
-		plan.Add(stage.OnExit, "set the exit command", stage.Numbers{uint64(len(how.OnExit))}, slices.Concat(how.OnExit[:1], how.OnExit, how.Env)...)
+	if how.Program != "" {
+		plan.Add(stage.OnExit, "set the exit command", stage.Numbers{uint64(len(how.Args))}, slices.Concat([]string{how.Program}, how.Args, how.Env)...)
 	}
 	if !c.state.Terminal {
 		flags |= stage.SupervisePipes
@@ -231,7 +230,7 @@ func (l *Launch) Confine() error {
 	if err := l.stage.Child.Submit(plan); err != nil {
 		return err
 	}
-	return atomicfile.Write(filepath.Join(l.dir, confinementFile), stateVersion, confinement{*l.spec.Process, filter})
+	return atomicfile.Write(filepath.Join(l.dir, filterFile), stateVersion, filter)
 }
 
 // Filesystem waits for the mounts and opens the root as the program would see

@@ -54,6 +54,13 @@ func (c *Container) Attach() (_ *Session, err error) {
 // Terminal returns the pty master, which the session owns, or nil.
 func (s *Session) Terminal() *os.File { return s.terminal }
 
+// TakeTerminal is [Session.Terminal], but the caller owns the file from now on.
+func (s *Session) TakeTerminal() *os.File {
+	master := s.terminal
+	s.terminal = nil
+	return master
+}
+
 // Resize sets the size of the terminal, if there is one.
 func (s *Session) Resize(rows, columns uint16) error {
 	if s.terminal == nil {
@@ -74,6 +81,9 @@ func (s *Session) onTerminal(use func(fd int) error) error {
 	err = raw.Control(func(fd uintptr) { useErr = use(int(fd)) })
 	return errors.Join(err, useErr)
 }
+
+// HasInput reports whether the session can write to the process.
+func (s *Session) HasInput() bool { return s.terminal != nil || s.input != nil }
 
 // Write sends input to the process.
 func (s *Session) Write(p []byte) (int, error) {

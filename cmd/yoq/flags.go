@@ -1,0 +1,66 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+)
+
+// one makes a flag's handler that parses its value into a variable.
+func one[T any](into *T, parse func(string) (T, error)) func(string) error {
+	return func(s string) (err error) {
+		*into, err = parse(s)
+		return err
+	}
+}
+
+// each makes the handler of a flag that can be repeated.
+func each[T any](into *[]T, parse func(string) (T, error)) func(string) error {
+	return func(s string) error {
+		value, err := parse(s)
+		*into = append(*into, value)
+		return err
+	}
+}
+
+// all is each for a flag whose one value may stand for several.
+func all[T any](into *[]T, parse func(string) ([]T, error)) func(string) error {
+	return func(s string) error {
+		values, err := parse(s)
+		*into = append(*into, values...)
+		return err
+	}
+}
+
+func label(into map[string]string) func(string) error {
+	return func(s string) error {
+		key, value, _ := strings.Cut(s, "=")
+		if key == "" {
+			return fmt.Errorf("bad label %q; write key=value", s)
+		}
+		into[key] = value
+		return nil
+	}
+}
+
+// parseSeconds parses a timeout, in which -1 means none.
+func parseSeconds(s string) (time.Duration, error) {
+	n, err := strconv.ParseInt(s, 10, 32)
+	if err != nil || n < -1 {
+		return 0, fmt.Errorf("%q is not a timeout; give whole seconds, or -1 to wait for ever", s)
+	}
+	return time.Duration(n) * time.Second, nil
+}
+
+// alias lets a flag go by another name.
+func alias(flags *pflag.FlagSet, names map[string]string) {
+	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		if proper, ok := names[name]; ok {
+			name = proper
+		}
+		return pflag.NormalizedName(name)
+	})
+}

@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"yoq/internal/engine"
+)
+
+func newRootCommand() *cobra.Command {
+	root := group("yoq", "Run OCI images with no daemon and no root")
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version
+	root.SetVersionTemplate("yoq {{.Version}}\n")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		if strings.Contains(err.Error(), "; ") { // It gives its own remedy.
+			return err
+		}
+		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+	})
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, command := range commands {
+			command.GroupID = title
+		}
+		root.AddCommand(commands...)
+	}
+	section("Containers", append(containerCommands(), newPsCommand("ps"))...)
+	section("Images", append(imageCommands(), newImagesCommand("images"), newRmiCommand("rmi"), newLoginCommand(), newLogoutCommand())...)
+	section("Management",
+		group("container", "Manage containers", append(containerCommands(),
+			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
+		group("image", "Manage images", append(imageCommands(),
+			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
+		newVolumeCommand(), newSystemCommand(), newInspectCommand(inspectAny), newDoctorCommand(), newVersionCommand())
+	return root
+}
+
+func containerCommands() []*cobra.Command {
+	return []*cobra.Command{
+		newRunCommand(), newCreateCommand(), newStartCommand(), newExecCommand(), newAttachCommand(), newLogsCommand(),
+		newStopCommand(), newKillCommand(), newRestartCommand(), newRmCommand(), newWaitCommand(), newPauseCommand(),
+		newUnpauseCommand(), newCpCommand(), newStatsCommand(), newTopCommand(), newPortCommand(), newCommitCommand(),
+	}
+}
+
+func imageCommands() []*cobra.Command {
+	return []*cobra.Command{newPullCommand(), newPushCommand(), newTagCommand(), newSaveCommand(), newLoadCommand(), newPruneCommand()}
+}
+
+func aliased(command *cobra.Command, aliases ...string) *cobra.Command {
+	command.Aliases = aliases
+	return command
+}
+
+// group makes a command that only holds others.
+func group(name, summary string, commands ...*cobra.Command) *cobra.Command {
+	parent := &cobra.Command{
+		Use: name, Short: summary, SuggestionsMinimumDistance: 2,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %q?", args[0], near[0])
+			}
+			return fmt.Errorf("unknown command %q; `%s --help` lists them", args[0], cmd.CommandPath())
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	parent.Flags().SetInterspersed(false) // A mistyped command's flags are not ours to refuse.
+	parent.AddCommand(commands...)
+	return parent
+}
+
+// unlimited is the most arguments of a command that takes a list.
+const unlimited = -1
+
+// takes checks the number of arguments, and shows the usage if it is wrong.
+func takes(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return fmt.Errorf("too few arguments; write %s", cmd.UseLine())
+		case len(args) > most && most != unlimited:
+			return fmt.Errorf("unexpected argument %q; write %s", args[most], cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+// openEngine may execute the program afresh, so it precedes all output and input.
+func openEngine(ctx context.Context) (*engine.Engine, error) {
+	home, err := engine.Home()
+	if err != nil {
+		return nil, err
+	}
+	if err := engine.Enter(); err != nil {
+		return nil, err
+	}
+	e, err := engine.Open(ctx, home)
+	if err != nil {
+		return nil, err
+	}
+	// Trouble with one container must not stop work on the others.
+	if err := e.Recover(ctx); err != nil {
+		printError(fmt.Errorf("warning: clean up after an earlier command: %w", err))
+	}
+	return e, nil
+}
+
+type action func(ctx context.Context, e *engine.Engine, args []string) error
+
+func withEngine(do action) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		e, err := openEngine(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return do(cmd.Context(), e, args)
+	}
+}

@@ -1,0 +1,126 @@
+// Package container describes what a user wants of a container, and parses
+// the ways in which they write it.
+package container
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"yoq/network"
+)
+
+// Config is all that is needed to start a container again. It is stored as
+// JSON, so a key's meaning never changes, and a new key's zero value must
+// mean what its absence did.
+type Config struct {
+	// Image is the reference as the user gave it, or the root directory.
+	Image string `json:"image"`
+	// Rootfs is set if a directory stands for the image.
+	Rootfs string `json:"rootfs,omitempty"`
+
+	Entrypoint  []string          `json:"entrypoint"`
+	Command     []string          `json:"command"`
+	Env         []string          `json:"env"`
+	User        string            `json:"user"`
+	WorkDir     string            `json:"working_dir"`
+	Hostname    string            `json:"hostname"`
+	Labels      map[string]string `json:"labels"`
+	Terminal    bool              `json:"tty"`
+	Interactive bool              `json:"interactive"`
+	Init        bool              `json:"init"`
+
+	Network    NetworkMode    `json:"network"`
+	Ports      []network.Port `json:"ports"`
+	ExtraHosts []Host         `json:"extra_hosts"`
+	DNS        []netip.Addr   `json:"dns"`
+
+	Mounts   []Mount  `json:"mounts"`
+	Devices  []Device `json:"devices"`
+	ReadOnly bool     `json:"read_only"`
+	ShmSize  int64    `json:"shm_size"`
+
+	Capabilities []string            `json:"capabilities"`
+	KeepID       bool                `json:"keep_id"`
+	Ulimits      []specs.POSIXRlimit `json:"ulimits"`
+	Limits       Limits              `json:"limits"`
+
+	StopSignal  string        `json:"stop_signal"`
+	StopTimeout time.Duration `json:"stop_timeout_ns"` // negative: wait for ever
+	Restart     RestartPolicy `json:"restart"`
+	AutoRemove  bool          `json:"auto_remove"`
+	Log         LogLimits     `json:"log"`
+}
+
+// Defaults returns the configuration of a container given no flags.
+func Defaults() Config {
+	return Config{
+		Network:      Bridge,
+		ShmSize:      64 << 20,
+		Capabilities: defaultCapabilities(),
+		StopTimeout:  5 * time.Second,
+		Restart:      RestartPolicy{When: Never},
+		Log:          LogLimits{MaxSize: 10 << 20, MaxFiles: 3},
+	}
+}
+
+// Args returns the program and its arguments.
+func (c Config) Args() []string {
+	return append(c.Entrypoint[:len(c.Entrypoint):len(c.Entrypoint)], c.Command...)
+}
+
+// Validate refuses settings that contradict each other.
+func (c Config) Validate() error {
+	switch {
+	case c.AutoRemove && c.Restart.When != Never:
+		return errors.New("--rm and --restart exclude each other; drop one")
+	case len(c.Ports) > 0 && c.Network != Bridge:
+		return fmt.Errorf("ports are published from the bridge, not with --network %s; drop one", c.Network)
+	case c.WorkDir != "" && !path.IsAbs(c.WorkDir):
+		return fmt.Errorf("working directory %q is not absolute; start it with /", c.WorkDir)
+	case c.Hostname != "" && (len(c.Hostname) > 64 || !isDomain(c.Hostname)):
+		return fmt.Errorf("bad hostname %q; use at most 64 letters, digits, dots and hyphens", c.Hostname)
+	}
+	targets := map[string]bool{}
+	for _, m := range c.Mounts {
+		if targets[m.Target] {
+			return fmt.Errorf("two mounts have the target %s; drop one", m.Target)
+		}
+		targets[m.Target] = true
+	}
+	return nil
+}
+
+// CheckName refuses a name that could not serve as a DNS label.
+func CheckName(name string) error {
+	if !isLabel(name, "-") {
+		return fmt.Errorf("bad name %q; use 1 to 63 letters, digits and inner hyphens", name)
+	}
+	return nil
+}
+
+func isAlphanumeric(r rune) bool {
+	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
+}
+
+func consistsOf(s, punctuation string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return !isAlphanumeric(r) && !strings.ContainsRune(punctuation, r) })
+}
+
+func isLabel(s, punctuation string) bool {
+	return s != "" && len(s) <= 63 && s[0] != '-' && s[len(s)-1] != '-' && consistsOf(s, punctuation)
+}
+
+func isDomain(s string) bool {
+	for label := range strings.SplitSeq(s, ".") {
+		if !isLabel(label, "-_") {
+			return false
+		}
+	}
+	return len(s) <= 253
+}

@@ -1,0 +1,59 @@
+package container
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"yoq/network"
+)
+
+// NetworkMode says what network a container is on.
+type NetworkMode string
+
+// The network modes.
+const (
+	Bridge      NetworkMode = "bridge"
+	NoNetwork   NetworkMode = "none"
+	HostNetwork NetworkMode = "host"
+)
+
+// ParseNetworkMode parses the value of --network.
+func ParseNetworkMode(s string) (NetworkMode, error) {
+	switch mode := NetworkMode(s); mode {
+	case Bridge, NoNetwork, HostNetwork:
+		return mode, nil
+	case "default":
+		return Bridge, nil
+	}
+	return "", fmt.Errorf("unknown network %q; use bridge, none or host", s)
+}
+
+// Host is a line for /etc/hosts.
+type Host struct {
+	Name string     `json:"name"`
+	Addr netip.Addr `json:"address"`
+}
+
+// ParseHost parses "name:address" or "name=address". The address may be
+// "host-gateway".
+func ParseHost(s string) (Host, error) {
+	i := strings.IndexAny(s, ":=")
+	if i < 0 || !isDomain(s[:i]) {
+		return Host{}, fmt.Errorf("bad host %q; write name:address", s)
+	}
+	if s[i+1:] == "host-gateway" {
+		return Host{s[:i], network.Gateway()}, nil
+	}
+	addr, err := ParseAddr(strings.Trim(s[i+1:], "[]"))
+	return Host{s[:i], addr}, err
+}
+
+// ParseAddr parses an IP address. A zone, being free text, is refused.
+func ParseAddr(s string) (netip.Addr, error) {
+	addr, err := netip.ParseAddr(s)
+	if err != nil || addr.Zone() != "" {
+		return netip.Addr{}, fmt.Errorf("%q is not an IP address; write one like 192.0.2.1", s)
+	}
+	return addr, nil
+}

@@ -1,0 +1,178 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"time"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"yoq/image"
+	"yoq/internal/container"
+	"yoq/internal/crash"
+	"yoq/internal/state"
+	"yoq/internal/userns"
+	"yoq/runtime"
+)
+
+// Request asks for a new container. What Config leaves empty comes from the
+// image; a nil Entrypoint does, and an empty one clears the image's.
+type Request struct {
+	Name     string
+	Config   container.Config
+	Pull     PullPolicy
+	Transfer image.Options
+}
+
+// Create makes a container and does not start it. It returns the id.
+func (e *Engine) Create(ctx context.Context, req Request) (string, error) {
+	var id string
+	err := e.create(ctx, req, state.Created, func(c *state.Container, _ *image.Image) error {
+		id = c.ID
+		return nil
+	})
+	return id, err
+}
+
+// Run makes a container and starts it. If it does not start, nothing is left.
+func (e *Engine) Run(ctx context.Context, req Request, console Console) (*Attachment, error) {
+	go runtime.Prepare()
+	var attachment *Attachment
+	err := e.create(ctx, req, state.Running, func(c *state.Container, img *image.Image) (err error) {
+		if attachment, err = e.launch(ctx, c, img, console); err != nil {
+			return errors.Join(err, e.remove(context.WithoutCancel(ctx), c, true))
+		}
+		return nil
+	})
+	return attachment, err
+}
+
+// create stores a new container, and calls next while it is still locked.
+func (e *Engine) create(ctx context.Context, req Request, desired state.Desired, next func(*state.Container, *image.Image) error) error {
+	c := state.Container{ID: randomHex(6), Config: req.Config, Desired: desired}
+	c.Name = cmp.Or(req.Name, c.ID)
+	if err := cmp.Or(container.CheckName(c.Name), c.Config.Validate()); err != nil {
+		return err
+	}
+	// Checked again at each start, but a refusal should come before a long pull.
+	if _, err := e.checkMounts(c.Config.Mounts); err != nil {
+		return err
+	}
+
+	lease, err := e.store.Lease()
+	if err != nil {
+		return err
+	}
+	defer lease.Close()
+	var img *image.Image
+	var defaults v1.Config
+	if container.IsPath(c.Config.Image) {
+		c.Config.Rootfs, err = resolveRootfs(c.Config.Image)
+	} else if img, err = e.imageFor(ctx, lease, req); err == nil {
+		c.Image, defaults = img.Digest.String(), img.Config.Config
+	}
+	if err != nil {
+		return err
+	}
+	if err := applyImage(&c, defaults); err != nil {
+		return err
+	}
+
+	held, err := e.run.Locks().Take(lockNumber("container", c.ID))
+	if err != nil {
+		return err
+	}
+	defer held.Close()
+	if c.Created = time.Now(); desired == state.Running {
+		c.Started = c.Created
+	}
+	volumes := nameVolumes(c.Config.Mounts)
+	if err := e.db.AddContainer(ctx, c, volumes); err != nil {
+		return err
+	}
+	crash.Point("run.row")
+	return next(&c, img)
+}
+
+func randomHex(size int) string {
+	random := make([]byte, size)
+	_, _ = rand.Read(random) // It never fails.
+	return hex.EncodeToString(random)
+}
+
+func resolveRootfs(dir string) (string, error) {
+	resolved, err := filepath.Abs(dir)
+	if err == nil {
+		resolved, err = filepath.EvalSymlinks(resolved)
+	}
+	if info, statErr := os.Stat(resolved); err != nil || statErr != nil || !info.IsDir() {
+		return "", &runtime.StartError{Failure: runtime.FailedRoot, Err: fmt.Errorf(
+			"%s is not a directory; a name that starts with / or . stands for a root filesystem", dir)}
+	}
+	return resolved, nil
+}
+
+// applyImage fills in what the user left to the image, as Docker does.
+func applyImage(c *state.Container, from v1.Config) error {
+	config := &c.Config
+	if config.Entrypoint == nil { // A new entrypoint also drops the image's command.
+		config.Entrypoint = from.Entrypoint
+		if len(config.Command) == 0 {
+			config.Command = from.Cmd
+		}
+	}
+	if len(config.Args()) == 0 {
+		config.Command = []string{"/bin/sh"}
+	}
+	if config.KeepID {
+		config.User = cmp.Or(config.User, fmt.Sprintf("%d:%d", userns.UID(), userns.GID()))
+	}
+	config.User = cmp.Or(config.User, from.User)
+	config.Env = container.MergeEnv(from.Env, config.Env)
+	config.WorkDir = path.Join("/", cmp.Or(config.WorkDir, from.WorkingDir))
+	config.Hostname = cmp.Or(config.Hostname, c.Name)
+	config.StopSignal = cmp.Or(config.StopSignal, from.StopSignal, "SIGTERM")
+	if _, err := container.ParseSignal(config.StopSignal); err != nil {
+		return fmt.Errorf("the image's stop signal: %w, with --stop-signal", err)
+	}
+
+	labels := map[string]string{}
+	maps.Copy(labels, from.Labels)
+	maps.Copy(labels, config.Labels)
+	config.Labels = labels
+
+	config.Mounts = slices.Clone(config.Mounts)
+	for _, target := range slices.Sorted(maps.Keys(from.Volumes)) {
+		target = path.Join("/", target)
+		if !slices.ContainsFunc(config.Mounts, func(m container.Mount) bool { return m.Target == target }) {
+			config.Mounts = append(config.Mounts, container.Mount{Type: container.VolumeMount, Target: target})
+		}
+	}
+	return nil
+}
+
+// nameVolumes gives each anonymous volume a name, and lists all the volumes.
+func nameVolumes(mounts []container.Mount) []state.Volume {
+	var volumes []state.Volume
+	for i := range mounts {
+		m := &mounts[i]
+		if m.Type != container.VolumeMount {
+			continue
+		}
+		anonymous := m.Source == ""
+		if anonymous {
+			m.Source = randomHex(16)
+		}
+		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: anonymous})
+	}
+	return volumes
+}

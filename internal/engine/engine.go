@@ -1,0 +1,134 @@
+// Package engine is the one launch path. It joins images, the runtime and the
+// network into containers, and keeps each in the state that its row asks for.
+//
+// There is no daemon. Any process may be killed at any point, so every change
+// can be finished or undone by whoever comes next: see [Engine.Recover].
+//
+// Locks are taken in this order:
+//
+//  1. a container's, held while it changes state;
+//  2. a volume's, held while it is filled;
+//  3. the runtime directory's, held while a keeper starts or leaves;
+//  4. the image store's and the address registry's;
+//  5. SQLite's.
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/image"
+	"yoq/internal/keeper"
+	"yoq/internal/rundir"
+	"yoq/internal/state"
+	"yoq/network"
+)
+
+// Engine manages the containers, images and volumes of one state directory.
+type Engine struct {
+	home      string
+	run       rundir.Dir
+	db        *state.DB
+	store     *image.Store
+	addresses *network.Registry
+	keeper    keeper.Client
+}
+
+// Home names the user's state directory.
+func Home() (string, error) {
+	if home := os.Getenv("YOQ_HOME"); home != "" {
+		return filepath.Abs(home)
+	}
+	if data := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(data) {
+		return filepath.Join(data, "yoq"), nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("%w; set it, or set YOQ_HOME to a directory for yoq's state", err)
+	}
+	return filepath.Join(home, ".local/share/yoq"), nil
+}
+
+// Enter prepares the process for [Open]. For an ordinary user it may execute
+// the program afresh, so it must come before anything that has an effect.
+func Enter() error {
+	unix.Umask(0o022) // What we make must not depend on the caller's.
+	run, err := rundir.Open()
+	if err != nil {
+		return err
+	}
+	return keeper.Client{Dir: run}.Enter()
+}
+
+// Open opens the state directory home, making it if need be.
+func Open(ctx context.Context, home string) (_ *Engine, err error) {
+	e := new(Engine)
+	if e.home, err = rundir.Private(home); err != nil {
+		return nil, fmt.Errorf("state directory: %w; set YOQ_HOME to a directory of your own", err)
+	}
+	if e.run, err = rundir.Open(); err != nil {
+		return nil, err
+	}
+	e.keeper = keeper.Client{Dir: e.run}
+	if e.addresses, err = network.OpenRegistry(e.run.Network()); err != nil {
+		return nil, err
+	}
+	if e.store, err = image.Open(e.home); err != nil {
+		return nil, err
+	}
+	if e.db, err = state.Open(ctx, e.home); err != nil {
+		return nil, err
+	}
+	return e, nil
+}
+
+// containerDir holds a container's writable layer and log.
+func containerDir(home, id string) string { return filepath.Join(home, "containers", id) }
+
+func (e *Engine) containerDir(id string) string { return containerDir(e.home, id) }
+func (e *Engine) upperDir(id string) string     { return filepath.Join(e.containerDir(id), "upper") }
+func (e *Engine) workDir(id string) string      { return filepath.Join(e.containerDir(id), "work") }
+
+// lockNumber picks the lock for a name. Two names share one only by a 62-bit coincidence.
+func lockNumber(kind, name string) int64 {
+	h := fnv.New64a()
+	_, _ = h.Write([]byte(kind + "\x00" + name))
+	return int64(h.Sum64() >> 2)
+}
+
+// locked calls change with the container locked, and its row as it is once
+// whatever was overdue has been done.
+func (e *Engine) locked(ctx context.Context, id string, change func(*state.Container) error) error {
+	held, err := e.run.Locks().Take(lockNumber("container", id))
+	if err != nil {
+		return err
+	}
+	defer held.Close()
+	c, err := e.settle(ctx, id)
+	if err != nil {
+		return err
+	}
+	return change(&c)
+}
+
+// lockedRef is locked for a container as a user names it.
+func (e *Engine) lockedRef(ctx context.Context, ref string, change func(*state.Container) error) error {
+	c, err := e.db.FindContainer(ctx, ref)
+	if err != nil {
+		return err
+	}
+	return e.locked(ctx, c.ID, change)
+}
+
+func ignoreGone(err error) error {
+	if errors.Is(err, state.ErrNotFound) {
+		return nil
+	}
+	return err
+}

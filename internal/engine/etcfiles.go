@@ -1,0 +1,84 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"yoq/internal/container"
+	"yoq/internal/textfile"
+	"yoq/network"
+)
+
+// networkFiles are written to the run directory, and bound into /etc.
+var networkFiles = []string{"hostname", "hosts", "resolv.conf"}
+
+func readHostFile(path string) (string, error) {
+	text, err := textfile.Read(path, 64<<20) // A blocklist makes /etc/hosts large.
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", nil
+	}
+	return text, err
+}
+
+func (l *launch) writeNetworkFiles() error {
+	hosts, hostsErr := l.hosts()
+	resolver, resolverErr := readHostFile("/etc/resolv.conf")
+	if err := errors.Join(hostsErr, resolverErr); err != nil {
+		return err
+	}
+	servers := l.config.DNS
+	if len(servers) == 0 && l.config.Network == container.Bridge {
+		servers = []netip.Addr{network.Gateway()}
+	}
+	for i, content := range []string{l.config.Hostname + "\n", hosts, withNameServers(resolver, servers)} {
+		if err := os.WriteFile(filepath.Join(l.run.Container(l.id), networkFiles[i]), []byte(content), 0o644); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *launch) hosts() (string, error) {
+	text := "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n"
+	own := netip.AddrFrom4([4]byte{127, 0, 1, 1})
+	switch l.config.Network {
+	case container.Bridge:
+		own = l.endpoint.Addr
+	case container.HostNetwork:
+		hostText, err := readHostFile("/etc/hosts")
+		if err != nil {
+			return "", err
+		}
+		if hostText != "" {
+			text = strings.TrimSuffix(hostText, "\n") + "\n"
+		}
+	}
+	var extra strings.Builder
+	for _, h := range l.config.ExtraHosts {
+		fmt.Fprintf(&extra, "%s\t%s\n", h.Addr, h.Name)
+	}
+	return fmt.Sprintf("%s%s%s\t%s\n", text, &extra, own, l.config.Hostname), nil
+}
+
+// withNameServers keeps the host's search list and options, with other servers.
+// ndots becomes 0, so that a container's bare name is tried before any suffix.
+func withNameServers(host string, servers []netip.Addr) string {
+	if len(servers) == 0 {
+		return host
+	}
+	var text strings.Builder
+	for _, server := range servers {
+		fmt.Fprintln(&text, "nameserver", server)
+	}
+	for line := range strings.Lines(host) {
+		if words := strings.Fields(line); len(words) > 1 && (words[0] == "search" || words[0] == "domain" || words[0] == "options") {
+			fmt.Fprintln(&text, strings.Join(words, " "))
+		}
+	}
+	return text.String() + "options ndots:0\n"
+}

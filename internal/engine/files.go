@@ -1,0 +1,107 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"yoq/image"
+	"yoq/internal/container"
+	"yoq/internal/state"
+)
+
+// WithFiles calls use with a container's root as its programs see it, volumes
+// included. Paths in it are the container's to choose: use package inroot.
+func (e *Engine) WithFiles(ctx context.Context, ref string, use func(root *os.File) error) error {
+	var live *os.File
+	err := e.lockedRef(ctx, ref, func(c *state.Container) error {
+		if run, err := e.runOf(*c); err == nil {
+			live, err = run.Open("root")
+			return err
+		}
+		return e.withStoppedFiles(ctx, *c, use)
+	})
+	if live == nil {
+		return err
+	}
+	defer live.Close()
+	return use(live)
+}
+
+// withStoppedFiles launches the container up to, but not including, its program.
+func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use func(root *os.File) error) error {
+	img, err := e.imageOf(c)
+	if err != nil {
+		return err
+	}
+	l := &launch{Engine: e, id: c.ID, name: c.Name, config: c.Config, image: img}
+	// Nothing that only a program needs should be able to get in the way.
+	l.config.Network, l.config.Terminal, l.config.Devices = container.NoNetwork, false, nil
+	l.config.Limits, l.config.Ulimits = container.Limits{}, nil
+	if !l.config.KeepID {
+		l.config.User = ""
+	}
+	if err := runSteps(ctx, l.steps()); err != nil {
+		return err
+	}
+	root, err := l.process.Filesystem()
+	if err == nil {
+		err = errors.Join(use(root), root.Close())
+	}
+	return errors.Join(err, undoSteps(l.steps()))
+}
+
+// CommitOptions adjust [Engine.Commit].
+type CommitOptions struct {
+	Name            string // may be empty
+	Author, Message string
+	// Pause freezes a running container meanwhile, where it has a cgroup.
+	Pause bool
+}
+
+// Commit makes an image of a container's files and settings.
+func (e *Engine) Commit(ctx context.Context, ref string, options CommitOptions) (img *image.Image, err error) {
+	var name *image.Reference
+	if options.Name != "" {
+		if name, err = parseTag(options.Name); err != nil {
+			return nil, err
+		}
+	}
+	lease, err := e.store.Lease()
+	if err != nil {
+		return nil, err
+	}
+	defer lease.Close()
+	err = e.lockedRef(ctx, ref, func(c *state.Container) (err error) {
+		if run, notRunning := e.runOf(*c); notRunning == nil && options.Pause && !run.Paused() && run.Pause() == nil {
+			defer func() { err = errors.Join(err, run.Resume()) }()
+		}
+		base, err := e.imageOf(*c)
+		if err == nil && base == nil {
+			base, err = lease.Commit(ctx, nil, c.Config.Rootfs, nil)
+		}
+		if err == nil {
+			err = os.MkdirAll(e.upperDir(c.ID), 0o755) // It may never have run.
+		}
+		if err != nil {
+			return err
+		}
+		img, err = lease.Commit(ctx, &base.Digest, e.upperDir(c.ID), func(file *v1.ConfigFile) { describeCommit(file, c.Config, options) })
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return img, e.nameImage(ctx, name, img.Digest)
+}
+
+func describeCommit(file *v1.ConfigFile, from container.Config, options CommitOptions) {
+	to := &file.Config
+	to.Entrypoint, to.Cmd, to.Env, to.Labels = from.Entrypoint, from.Command, from.Env, from.Labels
+	to.User, to.WorkingDir, to.StopSignal = from.User, from.WorkDir, from.StopSignal
+	file.Author = options.Author
+	entry := &file.History[len(file.History)-1]
+	entry.Author, entry.Comment = options.Author, options.Message
+}

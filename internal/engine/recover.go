@@ -1,0 +1,237 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/container"
+	"yoq/internal/crash"
+	"yoq/internal/lock"
+	"yoq/internal/rundir"
+	"yoq/internal/state"
+	"yoq/internal/userns"
+	"yoq/runtime"
+)
+
+// Recover finishes whatever killed processes or a reboot left undone. When
+// there is nothing, it costs one index read and one flock for each container.
+func (e *Engine) Recover(ctx context.Context) error {
+	unsettled, err := e.db.Unsettled(ctx)
+	if err != nil {
+		return err
+	}
+	present, err := e.run.Containers()
+	if err != nil {
+		return err
+	}
+	errs := e.store.Tidy()
+	if len(present) > 0 {
+		errs = errors.Join(errs, e.keeper.Ensure())
+	}
+	for _, id := range slices.Compact(slices.Sorted(slices.Values(append(unsettled, present...)))) {
+		if runtime.Supervised(e.run.Container(id)) {
+			continue
+		}
+		held, err := e.run.Locks().Try(lockNumber("container", id))
+		if errors.Is(err, lock.ErrHeld) {
+			continue // It is being seen to.
+		} else if err != nil {
+			return err
+		}
+		_, err = e.settle(ctx, id)
+		errs = errors.Join(errs, ignoreGone(err), held.Close())
+	}
+	return errs
+}
+
+// settle does what is overdue for a locked container: it adopts a run that has
+// lost its supervisor, and after one that has ended it records the exit, frees
+// what the run held, and removes or restarts the container. Each part can be
+// done twice. If the container is gone, the error is [state.ErrNotFound].
+func (e *Engine) settle(ctx context.Context, id string) (state.Container, error) {
+	c, err := e.db.Container(ctx, id)
+	if errors.Is(err, state.ErrNotFound) {
+		return c, errors.Join(err, e.releaseOrphan(id))
+	} else if err != nil {
+		return c, err
+	}
+
+	dir := e.run.Container(id)
+	run, err := runtime.Load(dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return c, err
+	case run.Alive() && runtime.Supervised(dir):
+		return c, nil
+	case run.Alive():
+		session, err := e.adopt(ctx, c, run)
+		if err == nil {
+			session.Close()
+		}
+		if !errors.Is(err, runtime.ErrNotRunning) {
+			return c, err
+		}
+	default:
+		if err := run.Wait(ctx); err != nil {
+			return c, err
+		}
+	}
+
+	// The row of a container that is about to go is not worth a write.
+	ended := c.Unfinished()
+	if ended {
+		recordExit(&c, runtime.ExitOf(dir))
+	}
+	if ended && !c.Config.AutoRemove {
+		if err := e.db.UpdateContainer(ctx, c); err != nil {
+			return c, err
+		}
+		crash.Point("exit.recorded")
+	}
+	if err := e.release(id); err != nil {
+		return c, err
+	}
+	switch {
+	case c.Desired == state.Removed || c.Desired == state.Stopped && c.Config.AutoRemove:
+		if err := e.erase(ctx, c, c.Config.AutoRemove); err != nil {
+			return c, err
+		}
+		return c, &goneError{c}
+	case c.Desired == state.Running:
+		return c, e.scheduleRestart(c)
+	}
+	return c, nil
+}
+
+// goneError reports that settling a container removed it.
+type goneError struct{ last state.Container }
+
+func (e *goneError) Error() string { return "container " + e.last.Name + " has ended and was removed" }
+func (e *goneError) Unwrap() error { return state.ErrNotFound }
+
+// recordExit leaves the container desired to run only if it is to be restarted.
+func recordExit(c *state.Container, exit runtime.Exit) {
+	c.Finished, c.ExitCode, c.OOMKilled = exit.Time, exit.Code, exit.OOMKilled
+	if c.Desired != state.Running {
+		return
+	}
+	if c.Config.Restart.Wants(exit.Code, c.Restarts) {
+		c.Backoff = container.NextBackoff(c.Backoff, c.Finished.Sub(c.Started))
+	} else {
+		c.Desired = state.Stopped
+	}
+}
+
+// release frees what a run held. The run directory goes last, since it is how
+// the next command knows that there is something to free.
+func (e *Engine) release(id string) error {
+	dir := e.run.Container(id)
+	_, err := os.Lstat(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err := e.addresses.Release(id); err != nil {
+		return err
+	}
+	crash.Point("exit.address")
+	if _, err := os.Lstat(filepath.Join(dir, bridgedMark)); err == nil {
+		if err := e.keeper.Forget(id); err != nil {
+			return err
+		}
+	}
+	crash.Point("exit.names")
+	err = runtime.Destroy(dir)
+	crash.Point("exit.released")
+	return err
+}
+
+// releaseOrphan frees a run that has no row here, unless another state
+// directory will see to it.
+func (e *Engine) releaseOrphan(id string) error {
+	dir := e.run.Container(id)
+	if home, err := os.Readlink(filepath.Join(dir, homeLink)); err == nil && home != e.home {
+		if _, err := os.Stat(containerDir(home, id)); !errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+	}
+	if run, err := runtime.Load(dir); err == nil && run.Alive() {
+		return nil
+	}
+	return e.release(id)
+}
+
+// ExitProcess is the argv[0] of what a supervisor becomes when its container
+// has ended. Its arguments are those of [AfterExit].
+const ExitProcess = "yoq-exit"
+
+// AfterExit settles a container that has ended, unless the command that stopped
+// it has done so; the state directory may then be gone, and must stay gone.
+func AfterExit(ctx context.Context, home, id string) error {
+	run, err := rundir.Open()
+	if err != nil {
+		return err
+	}
+	if log, err := run.OpenLog(); err == nil { // A supervisor has no stderr.
+		_ = unix.Dup2(int(log.Fd()), unix.Stderr)
+	}
+	held, err := run.Locks().Take(lockNumber("container", id))
+	if err != nil {
+		return err
+	}
+	defer held.Close()
+	if _, err := os.Lstat(run.Container(id)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	e, err := Open(ctx, home)
+	if err != nil {
+		return err
+	}
+	_, err = e.settle(ctx, id)
+	return ignoreGone(err)
+}
+
+// settleUnlocked is settle for a caller that does not hold the lock.
+func (e *Engine) settleUnlocked(ctx context.Context, id string) error {
+	return ignoreGone(e.locked(ctx, id, func(*state.Container) error { return nil }))
+}
+
+func (e *Engine) logOf(id string, config container.Config) runtime.Log {
+	return runtime.Log{Dir: e.containerDir(id), MaxSize: config.Log.MaxSize, MaxFiles: config.Log.MaxFiles}
+}
+
+func (e *Engine) supervision(id string, config container.Config) runtime.Supervision {
+	return runtime.Supervision{
+		Log:     e.logOf(id, config),
+		Program: rundir.Executable(),
+		Args:    []string{ExitProcess, e.home, id},
+		Env:     userns.Environ(),
+	}
+}
+
+// adopt gives a running container a new supervisor, and what the last one held.
+func (e *Engine) adopt(ctx context.Context, c state.Container, run *runtime.Container) (*runtime.Session, error) {
+	var terminal *os.File
+	if run.HasTerminal() {
+		var err error
+		if terminal, err = e.keeper.Terminal(c.ID); err != nil {
+			return nil, err
+		}
+		defer terminal.Close()
+	}
+	session, err := run.Adopt(ctx, e.supervision(c.ID, c.Config), terminal)
+	if err == nil && c.Config.Network == container.Bridge && userns.Rootless() {
+		// Only a safeguard against the keeper's death, so its failure is not ours.
+		if bridge, err := e.keeper.Sync(c.ID); err == nil {
+			_ = session.Hold(bridge)
+			_ = bridge.Close()
+		}
+	}
+	return session, err
+}

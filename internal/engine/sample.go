@@ -1,0 +1,64 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"yoq/runtime"
+)
+
+// Sample is what a container consumed over an interval.
+type Sample struct {
+	ID, Name string
+	runtime.Usage
+	// CPUPercent is 100 for each processor kept busy.
+	CPUPercent float64
+}
+
+// Sample watches the containers named, or else all that run, for an interval.
+// One that is not running has consumed nothing.
+func (e *Engine) Sample(ctx context.Context, refs []string, interval time.Duration) ([]Sample, error) {
+	containers, err := e.namedOrRunning(ctx, refs)
+	if err != nil {
+		return nil, err
+	}
+	measure := func(c Container) (usage runtime.Usage, at time.Time) {
+		if c.run != nil {
+			usage, _ = c.run.Usage() // It fails if the container has just ended.
+		}
+		return usage, time.Now()
+	}
+	before, since := make([]runtime.Usage, len(containers)), make([]time.Time, len(containers))
+	for i, c := range containers {
+		before[i], since[i] = measure(c)
+	}
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-time.After(interval):
+	}
+	samples := make([]Sample, len(containers))
+	for i, c := range containers {
+		usage, at := measure(c)
+		busy := max(usage.CPUTime-before[i].CPUTime, 0)
+		samples[i] = Sample{c.ID, c.Name, usage, 100 * busy.Seconds() / at.Sub(since[i]).Seconds()}
+	}
+	return samples, nil
+}
+
+func (e *Engine) namedOrRunning(ctx context.Context, refs []string) ([]Container, error) {
+	if len(refs) == 0 {
+		all, err := e.Containers(ctx)
+		return slices.DeleteFunc(all, func(c Container) bool { return c.run == nil }), err
+	}
+	var named []Container
+	for _, ref := range refs {
+		c, err := e.Container(ctx, ref)
+		if err != nil {
+			return nil, err
+		}
+		named = append(named, c)
+	}
+	return named, nil
+}

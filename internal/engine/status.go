@@ -1,0 +1,112 @@
+package engine
+
+import (
+	"context"
+	"net/netip"
+
+	"yoq/internal/state"
+	"yoq/network"
+	"yoq/runtime"
+)
+
+// Status is what a container is doing.
+type Status string
+
+// The statuses.
+const (
+	Created    Status = "created"
+	Running    Status = "running"
+	Paused     Status = "paused"
+	Restarting Status = "restarting"
+	Stopped    Status = "stopped"
+)
+
+// Container is a container's row, with what was observed of it.
+type Container struct {
+	state.Container
+	Status Status
+	// These are set only while it runs.
+	PID   int
+	Addr  netip.Addr
+	Ports []network.Port
+
+	run *runtime.Container
+}
+
+// Active reports whether the container runs, or is about to again.
+func (c Container) Active() bool { return c.Status != Created && c.Status != Stopped }
+
+func (e *Engine) observe(row state.Container) Container {
+	c := Container{Container: row}
+	var err error
+	switch c.run, err = e.runOf(row); {
+	case err == nil:
+		c.Status, c.PID = Running, c.run.PID()
+		if c.run.Paused() {
+			c.Status = Paused
+		}
+		if endpoint, err := e.addresses.Lookup(c.ID); err == nil {
+			c.Addr, c.Ports = endpoint.Addr, endpoint.Ports
+		}
+	case backingOff(row):
+		c.Status = Restarting
+	case row.Finished.IsZero():
+		c.Status = Created
+	default:
+		c.Status = Stopped
+	}
+	return c
+}
+
+// current is observe, but first waits for a launch or a clean-up that is under way.
+func (e *Engine) current(ctx context.Context, row state.Container) (Container, error) {
+	c := e.observe(row)
+	if c.run != nil || !row.Unfinished() {
+		return c, nil
+	}
+	err := e.locked(ctx, row.ID, func(settled *state.Container) error {
+		// It may have ended only since, and then the row is all that we need.
+		if c = e.observe(*settled); c.run == nil && settled.Unfinished() {
+			var err error
+			*settled, err = e.settle(ctx, row.ID)
+			c = e.observe(*settled)
+			return err
+		}
+		return nil
+	})
+	return c, err
+}
+
+// Containers lists all containers, newest first.
+func (e *Engine) Containers(ctx context.Context) ([]Container, error) {
+	rows, err := e.db.Containers(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var all []Container
+	for _, row := range rows {
+		if c, err := e.current(ctx, row); err == nil {
+			all = append(all, c)
+		} else if ignoreGone(err) != nil {
+			all = append(all, e.observe(row)) // One in trouble must not hide the rest.
+		}
+	}
+	return all, nil
+}
+
+// Container describes the container that ref names.
+func (e *Engine) Container(ctx context.Context, ref string) (Container, error) {
+	row, err := e.db.FindContainer(ctx, ref)
+	if err != nil {
+		return Container{}, err
+	}
+	return e.current(ctx, row)
+}
+
+// Processes lists what runs in the container.
+func (c Container) Processes() ([]runtime.Process, error) {
+	if c.run == nil {
+		return nil, notRunning(c.Container)
+	}
+	return c.run.Processes()
+}

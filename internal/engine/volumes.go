@@ -1,0 +1,140 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/container"
+	"yoq/internal/crash"
+	"yoq/internal/inroot"
+	"yoq/internal/inroot/tartree"
+	"yoq/internal/state"
+)
+
+func (e *Engine) volumeDir(name string) string { return filepath.Join(e.home, "volumes", name) }
+
+// trashDir takes directories in one rename, to be deleted at leisure.
+func (e *Engine) trashDir() string { return filepath.Join(e.home, "trash") }
+
+// VolumePath is where a volume's files are on the host.
+func (e *Engine) VolumePath(name string) string { return filepath.Join(e.volumeDir(name), "data") }
+
+// CreateVolume makes a volume unless it exists, and returns its name, which
+// it chooses if name is empty.
+func (e *Engine) CreateVolume(ctx context.Context, name string, labels map[string]string) (string, error) {
+	v := state.Volume{Name: cmp.Or(name, randomHex(16)), Anonymous: name == "", Labels: labels}
+	if err := container.CheckVolumeName(v.Name); err != nil {
+		return "", err
+	}
+	if err := e.db.AddVolume(ctx, v); err != nil {
+		return "", err
+	}
+	return v.Name, os.MkdirAll(e.VolumePath(v.Name), 0o755)
+}
+
+// Volumes lists all volumes.
+func (e *Engine) Volumes(ctx context.Context) ([]state.Volume, error) { return e.db.Volumes(ctx) }
+
+// Volume describes one volume.
+func (e *Engine) Volume(ctx context.Context, name string) (state.Volume, error) {
+	return e.db.Volume(ctx, name)
+}
+
+// RemoveVolume deletes a volume that no container has.
+func (e *Engine) RemoveVolume(ctx context.Context, name string) error {
+	trashed := filepath.Join(e.trashDir(), randomHex(8))
+	err := e.db.DeleteVolume(ctx, name, func() error {
+		if err := os.MkdirAll(e.trashDir(), 0o700); err != nil {
+			return err
+		}
+		if err := os.Rename(e.volumeDir(name), trashed); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return inroot.RemoveAll(trashed)
+}
+
+// PruneVolumes removes the anonymous volumes that no container has, or with
+// all, the named ones too. It returns their names.
+func (e *Engine) PruneVolumes(ctx context.Context, all bool) ([]string, error) {
+	volumes, errs := e.db.Volumes(ctx)
+	removed := []string{}
+	for _, v := range volumes {
+		if len(v.Users) > 0 || !v.Anonymous && !all {
+			continue
+		}
+		if err := e.RemoveVolume(ctx, v.Name); err == nil {
+			removed = append(removed, v.Name)
+		} else if !errors.Is(err, state.ErrInUse) {
+			errs = errors.Join(errs, ignoreGone(err))
+		}
+	}
+	return removed, errs
+}
+
+// prepareVolume fills an empty volume with what the image has at its target.
+// A mark outlives a crash, so that half a copy is not taken for the user's data.
+func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.File) error {
+	data, mark := e.VolumePath(m.Source), filepath.Join(e.volumeDir(m.Source), "filling")
+	if err := os.MkdirAll(data, 0o755); err != nil {
+		return err
+	}
+	held, err := e.run.Locks().Take(lockNumber("volume", data))
+	if err != nil {
+		return err
+	}
+	defer held.Close()
+	dir, err := os.Open(data)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	_, markErr := os.Lstat(mark)
+	if _, err := dir.Readdirnames(1); m.NoCopy || markErr != nil && !errors.Is(err, io.EOF) {
+		return nil
+	}
+	source, err := inroot.Open(root, m.Target, unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil {
+		return nil //nolint:nilerr // The image has no directory there to copy.
+	}
+	defer source.Close()
+
+	if err := os.WriteFile(mark, nil, 0o600); err != nil {
+		return err
+	}
+	crash.Point("run.volume")
+	if err := copyTree(ctx, dir, source); err != nil {
+		return err
+	}
+	if _, err := source.Readdirnames(1); !errors.Is(err, io.EOF) {
+		if err := unix.Syncfs(int(dir.Fd())); err != nil {
+			return os.NewSyscallError("syncfs", err)
+		}
+	}
+	return os.Remove(mark)
+}
+
+// copyTree copies a directory's content, and its own mode and owner.
+func copyTree(ctx context.Context, to, from *os.File) error {
+	r, w := io.Pipe()
+	packed := make(chan struct{})
+	go func() {
+		defer close(packed)
+		_ = w.CloseWithError(tartree.Pack(ctx, w, from, "/", tartree.PackOptions{Name: "."}))
+	}()
+	err := tartree.Extract(ctx, r, to, "/", tartree.ExtractOptions{KeepOwners: true})
+	_ = r.Close()
+	<-packed
+	return err
+}

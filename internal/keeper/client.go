@@ -1,0 +1,188 @@
+package keeper
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/fdpass"
+	"yoq/internal/lock"
+	"yoq/internal/rundir"
+	"yoq/internal/userns"
+	"yoq/network"
+	"yoq/runtime"
+)
+
+// Client talks to the keeper of a runtime directory. It is safe for concurrent use.
+type Client struct{ Dir rundir.Dir }
+
+var errAbsent = errors.New("no keeper is running")
+
+// Enter puts an ordinary user's process into their user namespace. If it is not
+// there yet, Enter starts the keeper and executes the program afresh, so it
+// must be called before the program has had any effect.
+func (c Client) Enter() error {
+	if !userns.Outside() {
+		return nil
+	}
+	const attempts = "_YOQ_ATTEMPTS"
+	tried := os.Getenv(attempts)
+	if len(tried) >= 3 {
+		return fmt.Errorf("join the keeper's user namespace: %w; `yoq doctor` says how to allow them", cmp.Or(userns.JoinError(), errAbsent))
+	}
+	if err := c.Ensure(); err != nil {
+		return err
+	}
+	return syscall.Exec(rundir.Executable(), os.Args, append(userns.Environ(), attempts+"="+tried+"x"))
+}
+
+// Ensure starts the keeper unless it is running.
+func (c Client) Ensure() error {
+	if c.running() {
+		return nil
+	}
+	// The new keeper shares this lock until it listens, and an old one holds
+	// it while it leaves.
+	turn, err := lock.Dir(string(c.Dir))
+	if err != nil {
+		return err
+	}
+	defer turn.Close()
+	if c.running() {
+		return nil
+	}
+	ready, keeperEnd, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer ready.Close()
+	existing := c.survivingNamespace()
+	err = c.Dir.Background([]string{ProcessName}, existing, turn, keeperEnd)
+	closeFile(existing)
+	if err = errors.Join(err, keeperEnd.Close()); err != nil {
+		return err
+	}
+	if _, err := ready.Read(make([]byte, 1)); err != nil {
+		return fmt.Errorf("the keeper did not start; %s has the reason", c.Dir.Log())
+	}
+	return nil
+}
+
+func (c Client) running() bool {
+	conn, err := fdpass.Dial(c.Dir.KeeperSocket())
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil
+}
+
+// survivingNamespace finds the user namespace of a keeper that was killed. Only
+// from there can its containers be managed, and it is the parent of theirs.
+func (c Client) survivingNamespace() *os.File {
+	if !userns.Outside() {
+		return nil
+	}
+	for _, running := range liveContainers(c.Dir) {
+		if parent, err := parentNamespace(running); err == nil {
+			return parent
+		}
+	}
+	return nil
+}
+
+func parentNamespace(c *runtime.Container) (*os.File, error) {
+	ns, err := c.Open("ns/pid")
+	if err != nil {
+		return nil, err
+	}
+	defer ns.Close()
+	// By way of the PID namespace, which the container cannot leave.
+	owner, err := unix.IoctlRetInt(int(ns.Fd()), unix.NS_GET_USERNS)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(owner)
+	parent, err := unix.IoctlRetInt(owner, unix.NS_GET_PARENT)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(parent), "user namespace"), nil
+}
+
+func (c Client) callOnce(req request, file *os.File) (response, *os.File, error) {
+	var resp response
+	line, err := json.Marshal(req)
+	if err != nil {
+		return resp, nil, err
+	}
+	conn, err := fdpass.Dial(c.Dir.KeeperSocket())
+	if err != nil {
+		return resp, nil, errAbsent
+	}
+	defer conn.Close()
+	if err = conn.Send(append(line, '\n'), file); err == nil {
+		err = json.NewDecoder(conn).Decode(&resp)
+	}
+	switch {
+	case errors.Is(err, io.EOF) || errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ECONNRESET):
+		err = errAbsent // It was leaving, or was killed.
+	case resp.Error != "":
+		err = errors.New(resp.Error)
+	}
+	return resp, conn.Take(), err
+}
+
+// call starts a keeper if there is none. Every operation can be repeated.
+func (c Client) call(req request, file *os.File) (*os.File, error) {
+	for range 3 {
+		if _, answer, err := c.callOnce(req, file); !errors.Is(err, errAbsent) {
+			return answer, err
+		}
+		if err := c.Ensure(); err != nil {
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("the keeper keeps exiting; %s has the reason", c.Dir.Log())
+}
+
+// Sync has the keeper serve the names and ports that a container has in the
+// registry. It returns the network namespace of the bridge.
+func (c Client) Sync(id string) (*os.File, error) {
+	return c.call(request{opSync, id}, nil)
+}
+
+// Forget has the keeper stop serving a container that has left the registry.
+func (c Client) Forget(id string) error {
+	_, err := c.call(request{opForget, id}, nil)
+	return err
+}
+
+// KeepTerminal has the keeper hold a container's pty master until it ends. The
+// container would be hung up on if its supervisor, dying, closed the only copy.
+func (c Client) KeepTerminal(id string, master *os.File) error {
+	_, err := c.call(request{opKeepTerminal, id}, master)
+	return err
+}
+
+// Terminal returns what was given to [Client.KeepTerminal], or nil.
+func (c Client) Terminal(id string) (*os.File, error) {
+	return c.call(request{opTerminal, id}, nil)
+}
+
+// Network describes the network, or is nil if no keeper has it up.
+func (c Client) Network() *network.Status {
+	resp, _, _ := c.callOnce(request{Op: opStatus}, nil)
+	return resp.Network
+}
+
+func closeFile(f *os.File) {
+	if f != nil {
+		_ = f.Close()
+	}
+}

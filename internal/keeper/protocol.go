@@ -1,0 +1,35 @@
+// Package keeper holds what must outlive a command: an ordinary user's
+// namespaces, the name server and the published ports.
+//
+// Each user has at most one keeper. A command starts it when it needs one, and
+// it exits when it has been idle for a minute. It keeps no state of its own:
+// if it is killed the containers run on, and the next keeper rebuilds all that
+// it served from the runtime directory.
+package keeper
+
+import "yoq/network"
+
+// ProcessName is the keeper's argv[0], by which main knows to call [Serve].
+const ProcessName = "yoq-keeper"
+
+// A request and its response are each a line of JSON. A keeper may be older
+// than its client, so an operation's meaning never changes.
+type request struct {
+	Op        operation `json:"op"`
+	Container string    `json:"container,omitempty"`
+}
+
+type operation string
+
+const (
+	opSync         operation = "sync"          // answered with the bridge's namespace
+	opForget       operation = "forget"        // as sync, but brings no network up
+	opKeepTerminal operation = "keep-terminal" // comes with a pty master
+	opTerminal     operation = "terminal"      // answered with one
+	opStatus       operation = "status"
+)
+
+type response struct {
+	Error   string          `json:"error,omitempty"`
+	Network *network.Status `json:"network,omitempty"`
+}

@@ -1,0 +1,194 @@
+package keeper
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"sync"
+
+	"yoq/internal/rundir"
+	"yoq/internal/userns"
+	"yoq/network"
+	"yoq/runtime"
+)
+
+// services is what the keeper holds for containers.
+type services struct {
+	dir      rundir.Dir
+	registry *network.Registry
+	log      *slog.Logger
+
+	mu        sync.Mutex
+	host      *network.Host // nil until a container needs it
+	terminals map[string]*os.File
+}
+
+func newServices(dir rundir.Dir, log *slog.Logger) (*services, error) {
+	registry, err := network.OpenRegistry(dir.Network())
+	return &services{dir: dir, registry: registry, log: log, terminals: map[string]*os.File{}}, err
+}
+
+func liveContainers(dir rundir.Dir) map[string]*runtime.Container {
+	live := map[string]*runtime.Container{}
+	ids, _ := dir.Containers()
+	for _, id := range ids {
+		if c, err := runtime.Load(dir.Container(id)); err == nil && c.Alive() {
+			live[id] = c
+		}
+	}
+	return live
+}
+
+// recover takes up the containers of a keeper that was killed. It runs before
+// any request is served.
+func (s *services) recover() {
+	live := liveContainers(s.dir)
+	var held *os.File
+	for _, c := range live {
+		if held == nil {
+			held = heldNamespace(c)
+		}
+	}
+	defer closeFile(held)
+	for id, c := range live {
+		if err := s.recoverOne(id, c, held); err != nil && !errors.Is(err, runtime.ErrNotRunning) {
+			s.log.Error("take up a running container", "container", id, "error", err)
+		}
+	}
+}
+
+// heldNamespace returns the rootless bridge's namespace, which each supervisor
+// holds so that containers keep their links while there is no keeper.
+func heldNamespace(c *runtime.Container) *os.File {
+	if !userns.Rootless() {
+		return nil
+	}
+	held, err := c.Held()
+	if err != nil {
+		return nil
+	}
+	if info, err := held.Stat(); err != nil || info.Mode()&os.ModeDevice != 0 { // /dev/null: nothing is held
+		closeFile(held)
+		return nil
+	}
+	return held
+}
+
+func (s *services) recoverOne(id string, c *runtime.Container, held *os.File) error {
+	var bridge *os.File
+	if endpoint, err := s.registry.Lookup(id); err == nil {
+		host, err := s.up(held)
+		if err != nil {
+			return err
+		}
+		bridge = host.Namespace()
+		// Its link is gone if every holder of the namespace was killed.
+		ns, err := c.Open("ns/net")
+		if err != nil {
+			return err
+		}
+		defer ns.Close()
+		if err := network.Plug(bridge, ns, endpoint); err != nil {
+			return err
+		}
+	}
+	if !runtime.Supervised(s.dir.Container(id)) {
+		return nil
+	}
+	// In the background: a supervisor that has been stopped never answers.
+	go func() {
+		session, err := c.Attach()
+		if err != nil {
+			return
+		}
+		defer session.Close()
+		if bridge != nil && userns.Rootless() {
+			_ = session.Hold(bridge)
+		}
+		s.keepTerminal(id, session.TakeTerminal())
+	}()
+	return nil
+}
+
+func (s *services) up(namespace *os.File) (_ *network.Host, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.host == nil {
+		s.host, err = network.Up(network.Config{Registry: s.registry, Rootless: userns.Rootless(), Namespace: namespace, Log: s.log})
+	}
+	return s.host, err
+}
+
+func (s *services) current() *network.Host {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.host
+}
+
+func (s *services) sync(id string) (*os.File, error) {
+	host, err := s.up(nil)
+	if err != nil {
+		return nil, err
+	}
+	return host.Namespace(), host.Sync(id)
+}
+
+func (s *services) forget(id string) error {
+	// As root, a killed keeper's names and ports live on in the kernel.
+	if s.current() == nil && userns.Rootless() {
+		return nil
+	}
+	host, err := s.up(nil)
+	if err != nil {
+		return nil //nolint:nilerr // A network that cannot come up serves nobody.
+	}
+	return host.Sync(id)
+}
+
+func (s *services) status() *network.Status {
+	if host := s.current(); host != nil {
+		return new(host.Status())
+	}
+	return nil
+}
+
+func (s *services) keepTerminal(id string, master *os.File) {
+	c, err := runtime.Load(s.dir.Container(id))
+	if err != nil || master == nil {
+		closeFile(master)
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.terminals[id] = master
+	go func() {
+		_ = c.Wait(context.Background())
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.terminals[id] == master {
+			delete(s.terminals, id)
+		}
+		closeFile(master)
+	}()
+}
+
+func (s *services) terminal(id string) *os.File {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.terminals[id]
+}
+
+// close leaves the bridge only if someone still has an address on it.
+func (s *services) close() error {
+	host := s.current()
+	if host == nil {
+		return nil
+	}
+	for id := range liveContainers(s.dir) {
+		if _, err := s.registry.Lookup(id); err == nil {
+			return host.Close()
+		}
+	}
+	return host.Remove()
+}

@@ -1,0 +1,169 @@
+package state
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	sqlite3 "modernc.org/sqlite/lib"
+
+	"yoq/internal/container"
+)
+
+// Desired is what a user last asked of a container.
+type Desired string
+
+// What may be asked.
+const (
+	Created Desired = "created"
+	Running Desired = "running"
+	Stopped Desired = "stopped"
+	Removed Desired = "removed"
+)
+
+// Container is a container's row.
+type Container struct {
+	ID, Name string
+	// Image is a manifest's digest, or empty if a directory stands for it.
+	Image   string
+	Config  container.Config
+	Created time.Time
+	Desired Desired
+
+	// The latest run. Finished is zero until its end has been recorded.
+	Started, Finished time.Time
+	ExitCode          int
+	OOMKilled         bool
+
+	Restarts int
+	Backoff  time.Duration
+}
+
+// Unfinished reports whether the container was started and its end is not recorded.
+func (c Container) Unfinished() bool { return !c.Started.IsZero() && c.Finished.IsZero() }
+
+// settled reports whether nothing more will happen unless a user asks.
+func (c Container) settled() bool {
+	return c.Desired == Created || c.Desired == Stopped && !c.Unfinished() && !c.Config.AutoRemove
+}
+
+func nanos(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return t.UnixNano()
+}
+
+func fromNanos(n int64) time.Time {
+	if n == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, n)
+}
+
+// NameTakenError reports that another container has a name.
+type NameTakenError struct{ Name string }
+
+func (e *NameTakenError) Error() string {
+	return fmt.Sprintf("the name %s is taken; choose another, or run `yoq rm -f %[1]s`", e.Name)
+}
+
+// AddContainer stores c, and those of its volumes that are new.
+func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) error {
+	config, err := json.Marshal(c.Config)
+	if err != nil {
+		return err
+	}
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, "INSERT INTO containers VALUES (?, ?, ?, ?, ?, ?, ?, 0, 0, 0, 0, 0, ?)",
+			c.ID, c.Name, c.Image, string(config), nanos(c.Created), c.Desired, nanos(c.Started), c.settled())
+		if hasCode(err, sqlite3.SQLITE_CONSTRAINT_UNIQUE) {
+			return &NameTakenError{c.Name}
+		}
+		for _, v := range volumes {
+			if err == nil {
+				err = addVolume(ctx, tx, v)
+			}
+			if err == nil {
+				_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volume_users VALUES (?, ?)", c.ID, v.Name)
+			}
+		}
+		return err
+	})
+}
+
+// UpdateContainer stores what is desired of c, and its latest run.
+func (db *DB) UpdateContainer(ctx context.Context, c Container) error {
+	_, err := db.sql.ExecContext(ctx, `UPDATE containers SET desired = ?, started_at = ?, finished_at = ?,
+		exit_code = ?, oom_killed = ?, restarts = ?, backoff = ?, settled = ? WHERE id = ?`,
+		c.Desired, nanos(c.Started), nanos(c.Finished), c.ExitCode, c.OOMKilled, c.Restarts, c.Backoff, c.settled(), c.ID)
+	return explain(err)
+}
+
+// DeleteContainer forgets a container.
+func (db *DB) DeleteContainer(ctx context.Context, id string) error {
+	_, err := db.sql.ExecContext(ctx, "DELETE FROM containers WHERE id = ?", id)
+	return explain(err)
+}
+
+const selectContainers = `SELECT id, name, image, config, created_at, desired,
+	started_at, finished_at, exit_code, oom_killed, restarts, backoff FROM containers `
+
+func scanContainer(rows *sql.Rows) (Container, error) {
+	var c Container
+	var config []byte
+	var created, started, finished int64
+	err := rows.Scan(&c.ID, &c.Name, &c.Image, &config, &created, &c.Desired,
+		&started, &finished, &c.ExitCode, &c.OOMKilled, &c.Restarts, &c.Backoff)
+	if err != nil {
+		return c, err
+	}
+	c.Created, c.Started, c.Finished = fromNanos(created), fromNanos(started), fromNanos(finished)
+	err = json.Unmarshal(config, &c.Config)
+	return c, err
+}
+
+// Containers lists all containers, newest first.
+func (db *DB) Containers(ctx context.Context) ([]Container, error) {
+	rows, err := db.sql.QueryContext(ctx, selectContainers+"ORDER BY created_at DESC")
+	return collect(rows, err, scanContainer)
+}
+
+// Container returns the container with exactly this id.
+func (db *DB) Container(ctx context.Context, id string) (Container, error) {
+	rows, err := db.sql.QueryContext(ctx, selectContainers+"WHERE id = ?", id)
+	found, err := collect(rows, err, scanContainer)
+	if err != nil {
+		return Container{}, err
+	}
+	if len(found) == 0 {
+		return Container{}, fmt.Errorf("container %s: %w", id, ErrNotFound)
+	}
+	return found[0], nil
+}
+
+// FindContainer returns the container that ref names: by id, by name, or by
+// the start of its id, in that order.
+func (db *DB) FindContainer(ctx context.Context, ref string) (Container, error) {
+	for _, match := range []string{"id = ?1", "name = ?1", "?1 != '' AND substr(id, 1, length(?1)) = ?1"} {
+		rows, err := db.sql.QueryContext(ctx, selectContainers+"WHERE "+match+" LIMIT 2", ref)
+		switch found, err := collect(rows, err, scanContainer); {
+		case err != nil:
+			return Container{}, err
+		case len(found) == 1:
+			return found[0], nil
+		case len(found) > 1:
+			return Container{}, fmt.Errorf("more than one container's id starts with %s; give more of it", ref)
+		}
+	}
+	return Container{}, fmt.Errorf("container %q %w; `yoq ps -a` lists them", ref, ErrNotFound)
+}
+
+// Unsettled lists the ids of containers that run, or are due to be restarted
+// or removed. It reads only an index, however many containers there are.
+func (db *DB) Unsettled(ctx context.Context) ([]string, error) {
+	rows, err := db.sql.QueryContext(ctx, "SELECT id FROM containers WHERE NOT settled")
+	return collect(rows, err, scanString)
+}

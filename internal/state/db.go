@@ -1,0 +1,182 @@
+// Package state keeps what users have asked for, in SQLite: image names,
+// containers and volumes. What the kernel knows, such as PIDs, is not here.
+//
+// Any number of processes may use the database at once, and any may be killed.
+// A power cut can lose the last changes, but never part of one.
+package state
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"path/filepath"
+
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
+
+	"yoq/internal/lock"
+)
+
+// migrations[n] takes the schema from version n, kept in user_version, to n+1.
+// A released entry is never edited.
+var migrations = []string{`
+	CREATE TABLE images (
+		name       TEXT PRIMARY KEY, -- a full reference; the digest if untagged
+		digest     TEXT NOT NULL,
+		created_at INTEGER NOT NULL  -- all times are Unix nanoseconds; 0 is never
+	) WITHOUT ROWID;
+	CREATE TABLE containers (
+		id          TEXT PRIMARY KEY,
+		name        TEXT NOT NULL UNIQUE COLLATE NOCASE, -- as in DNS
+		image       TEXT NOT NULL,
+		config      TEXT NOT NULL,
+		created_at  INTEGER NOT NULL,
+		desired     TEXT NOT NULL,
+		started_at  INTEGER NOT NULL,
+		finished_at INTEGER NOT NULL,
+		exit_code   INTEGER NOT NULL,
+		oom_killed  INTEGER NOT NULL,
+		restarts    INTEGER NOT NULL,
+		backoff     INTEGER NOT NULL,
+		settled     INTEGER NOT NULL
+	);
+	CREATE INDEX unsettled ON containers (id) WHERE NOT settled;
+	CREATE TABLE volumes (
+		name       TEXT PRIMARY KEY,
+		anonymous  INTEGER NOT NULL,
+		labels     TEXT NOT NULL,
+		created_at INTEGER NOT NULL
+	) WITHOUT ROWID;
+	CREATE TABLE volume_users (
+		container TEXT NOT NULL REFERENCES containers ON DELETE CASCADE,
+		volume    TEXT NOT NULL REFERENCES volumes,
+		PRIMARY KEY (container, volume)
+	) WITHOUT ROWID;
+`}
+
+// ErrNotFound reports that there is no such row.
+var ErrNotFound = errors.New("not found")
+
+// ErrFull reports that a change could not be stored.
+var ErrFull = errors.New("no space left for the database")
+
+// DB is an open database.
+type DB struct{ sql *sql.DB }
+
+// Open opens the database in dir, and brings its schema up to date.
+func Open(ctx context.Context, dir string) (*DB, error) {
+	path := filepath.Join(dir, "yoq.db")
+	options := url.Values{
+		"_txlock": {"immediate"},
+		"_pragma": {
+			"busy_timeout(60000)", "foreign_keys(1)", "synchronous(normal)",
+			// Whoever opens the database alone reads the whole log, so keep it short.
+			"wal_autocheckpoint(128)",
+		},
+	}
+	pool, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
+	if err != nil {
+		return nil, err
+	}
+	pool.SetMaxOpenConns(1)
+	db := &DB{pool}
+	if err := db.migrate(ctx, dir); err != nil {
+		return nil, errors.Join(fmt.Errorf("open %s: %w", path, explain(err)), pool.Close())
+	}
+	return db, nil
+}
+
+// Close folds the log into the database, which waits for the disk. A command
+// that is about to exit has no need to.
+func (db *DB) Close() error { return db.sql.Close() }
+
+func (db *DB) version(ctx context.Context) (version int, err error) {
+	err = db.sql.QueryRowContext(ctx, "PRAGMA user_version").Scan(&version)
+	if version > len(migrations) {
+		err = fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", version, len(migrations))
+	}
+	return version, err
+}
+
+func (db *DB) migrate(ctx context.Context, dir string) error {
+	if version, err := db.version(ctx); err != nil || version == len(migrations) {
+		return err
+	}
+	// SQLite does not wait its turn to change the journal mode.
+	held, err := lock.Dir(dir)
+	if err != nil {
+		return err
+	}
+	defer held.Close()
+	version, err := db.version(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err := db.sql.ExecContext(ctx, "PRAGMA journal_mode = WAL"); err != nil {
+		return err
+	}
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		for _, migration := range migrations[version:] {
+			if _, err := tx.ExecContext(ctx, migration); err != nil {
+				return err
+			}
+		}
+		_, err := tx.ExecContext(ctx, fmt.Sprintf("PRAGMA user_version = %d", len(migrations)))
+		return err
+	})
+}
+
+func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
+	tx, err := db.sql.BeginTx(ctx, nil)
+	if err != nil {
+		return explain(err)
+	}
+	if err := change(tx); err != nil {
+		_ = tx.Rollback() // SQLite has done so already after some errors.
+		return explain(err)
+	}
+	return explain(tx.Commit())
+}
+
+func hasCode(err error, code int) bool {
+	e, ok := errors.AsType[*sqlite.Error](err)
+	return ok && e.Code() == code
+}
+
+func explain(err error) error {
+	if hasCode(err, sqlite3.SQLITE_FULL) || hasCode(err, sqlite3.SQLITE_IOERR_SHMSIZE) {
+		return fmt.Errorf("%w; free some on the disk that holds the state directory", ErrFull)
+	}
+	return err
+}
+
+// collect scans every row of a query.
+func collect[T any](rows *sql.Rows, err error, scan func(*sql.Rows) (T, error)) ([]T, error) {
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var all []T
+	for rows.Next() {
+		one, err := scan(rows)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, one)
+	}
+	return all, rows.Err()
+}
+
+func scanString(rows *sql.Rows) (string, error) {
+	var s string
+	err := rows.Scan(&s)
+	return s, err
+}
+
+// Sync returns once all changes so far would outlast a power cut.
+func (db *DB) Sync(ctx context.Context) error {
+	_, err := db.sql.ExecContext(ctx, "PRAGMA wal_checkpoint(FULL)")
+	return explain(err)
+}
