@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 
 	"yoq/image/internal/bytelock"
 	"yoq/internal/crash"
@@ -99,21 +100,21 @@ func (r *Reclaimed) add(it item, size int64) {
 
 // findGarbage returns what is neither pinned nor needed, records first.
 func (s *Store) findGarbage(locks *bytelock.File, roots func() ([]Digest, error)) ([]item, error) {
-	items, err := s.items()
-	if err != nil {
-		return nil, err
-	}
-	// Pins before roots: a holder records its image and then lets go, so in
-	// this order we see at least one of the two.
-	keep := map[item]bool{}
+	// A writer adds content, then a record, then a root, and then lets go of its
+	// pins. So we look in that order: once its pins are gone, the rest is there.
+	var items []item
 	var images []string
-	for _, it := range items {
-		if keep[it], err = locks.Held(pinLock.key(it.name)); err != nil {
-			return nil, err
-		}
+	keep := map[item]bool{}
+	err := s.walk(func(it item) (err error) {
+		items = append(items, it)
+		keep[it], err = locks.Held(pinLock.key(it.name))
 		if keep[it] && it.area == imageArea {
 			images = append(images, it.name)
 		}
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
 	digests, err := roots()
 	if err != nil {
@@ -125,30 +126,27 @@ func (s *Store) findGarbage(locks *bytelock.File, roots func() ([]Digest, error)
 	if err := s.markNeeded(keep, images); err != nil {
 		return nil, err
 	}
-	var garbage []item
-	for _, it := range items {
-		if !keep[it] {
-			garbage = append(garbage, it)
-		}
-	}
-	return garbage, nil
+	slices.Reverse(items)
+	return slices.DeleteFunc(items, func(it item) bool { return keep[it] }), nil
 }
 
-// items lists the store, records first.
-func (s *Store) items() ([]item, error) {
-	var items []item
-	for _, a := range []area{imageArea, partialArea, blobArea, layerArea} {
+// walk visits all items. It lists the records only after visiting the rest.
+func (s *Store) walk(visit func(item) error) error {
+	for _, a := range []area{partialArea, blobArea, layerArea, imageArea} {
 		names, err := s.list(a)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		for _, name := range names {
-			if isHex(name) {
-				items = append(items, item{a, name})
+			if !isHex(name) {
+				continue
+			}
+			if err := visit(item{a, name}); err != nil {
+				return err
 			}
 		}
 	}
-	return items, nil
+	return nil
 }
 
 // markNeeded adds to needed all that the named images consist of.

@@ -58,7 +58,7 @@ func childPull(dir, name string) error {
 	if err != nil {
 		return err
 	}
-	_, err = l.Pull(context.Background(), ref, Options{})
+	_, err = l.Pull(context.Background(), ref, Options{Warn: func(message string) { log.Print(message) }})
 	return err
 }
 

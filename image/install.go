@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"golang.org/x/sys/unix"
@@ -37,6 +38,7 @@ type install struct {
 	manifest   *manifest
 	configPath string // Empty if the store has it.
 	layers     []*layerJob
+	unmapped   atomic.Int64 // Files whose owner has no id here.
 }
 
 func (l *Lease) newInstall(operation string, src source, t *scratch, lim limits, opts Options) *install {
@@ -72,6 +74,10 @@ func (in *install) run(ctx context.Context, m *manifest) (*Image, error) {
 	if err := in.write(ctx); err != nil {
 		in.source.abandon(err)
 		return nil, err
+	}
+	if n := in.unmapped.Load(); n > 0 {
+		in.opts.warnf("root now owns %d of the image's files, whose owners are beyond your subordinate ids; "+
+			"to keep them, widen your range in /etc/subuid and /etc/subgid, then remove the image and fetch it again", n)
 	}
 	return in.store.Image(m.digest)
 }

@@ -345,6 +345,23 @@ func TestPullKilledAtEveryStep(t *testing.T) {
 	}
 }
 
+func TestPullWithASingleIDWarnsOnce(t *testing.T) {
+	reg := newRegistry(t)
+	ref, desc := reg.add("1", newImage(gzipLayer(t, "a 4755 70000:0", "gone"), gzipLayer(t, "b 640 0:42", ".wh.gone")))
+	s, _ := newStore(t)
+
+	cmd := pullCommand(s, ref)
+	ids := []syscall.SysProcIDMap{{Size: 1}}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWUSER, UidMappings: ids, GidMappings: ids}
+	out, err := cmd.CombinedOutput()
+	if err != nil || bytes.Count(out, []byte("/etc/subuid")) != 1 || !bytes.Contains(out, []byte("owns 2 of")) {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	img, err := s.Image(desc.Digest)
+	must(t, err)
+	wantFiles(t, img, "a 755 0:0", "b 640 0:0")
+}
+
 func TestPullOnAFullDisk(t *testing.T) {
 	reg := newRegistry(t)
 	small, desc := reg.add("small", newImage(gzipLayer(t, "f 644 0:0 x")))

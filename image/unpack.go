@@ -193,11 +193,7 @@ func (in *install) unpack(ctx context.Context, job *layerJob, stream io.Reader, 
 	if err != nil {
 		return err
 	}
-	if info.Unmapped > 0 {
-		in.opts.warnf("layer %s: %d files have an owner outside your subordinate ids and belong to root instead; "+
-			"to keep owners, widen your range in /etc/subuid and /etc/subgid, remove the image and fetch it again",
-			short(job.blob.Digest), info.Unmapped)
-	}
+	in.unmapped.Add(int64(info.Unmapped))
 	job.fresh = true
 	job.result = &unpacked{key: job.keys.alone, dir: dir, layerInfo: layerInfo{Blob: job.blob.Digest.Hex, Size: info.Size, Opaque: info.Opaque}}
 	if info.Dependent {

@@ -10,10 +10,6 @@ type Usage struct {
 
 // Usage measures the store. Active lists the images that are in use.
 func (s *Store) Usage(active []Digest) (Usage, error) {
-	items, err := s.items()
-	if err != nil {
-		return Usage{}, err
-	}
 	names := make([]string, len(active))
 	for i, d := range active {
 		names[i] = d.Hex
@@ -24,12 +20,13 @@ func (s *Store) Usage(active []Digest) (Usage, error) {
 	}
 	var all Reclaimed
 	var spare int64
-	for _, it := range items {
+	err := s.walk(func(it item) error {
 		size := s.sizeOf(it)
 		all.add(it, size)
 		if !needed[it] {
 			spare += size
 		}
-	}
-	return Usage{Blobs: all.Blobs, Layers: all.Layers, Bytes: all.Bytes, Reclaimable: spare}, nil
+		return nil
+	})
+	return Usage{Blobs: all.Blobs, Layers: all.Layers, Bytes: all.Bytes, Reclaimable: spare}, err
 }
