@@ -11,11 +11,18 @@ import (
 // Variable is the environment variable that names the step to die at.
 const Variable = "YOQ_CRASH_AT"
 
-var target = os.Getenv(Variable)
+// PauseVariable names a step at which to stop until SIGCONT, so that a test can
+// kill another process just then. Unlike [Variable], it is not inherited.
+const PauseVariable = "_YOQ_PAUSE_AT"
+
+var target, pause = os.Getenv(Variable), os.Getenv(PauseVariable)
 
 // Point kills the process with SIGKILL if step is the one named by [Variable].
 // Steps are called "operation.step", such as "pull.sync".
 func Point(step string) {
+	if step == pause {
+		_ = unix.Tgkill(os.Getpid(), unix.Gettid(), unix.SIGSTOP)
+	}
 	if step != target {
 		return
 	}

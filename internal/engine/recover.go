@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -34,8 +35,8 @@ func (e *Engine) Recover(ctx context.Context) error {
 	if len(present) > 0 {
 		errs = errors.Join(errs, e.keeper.Ensure())
 	}
-	for _, id := range slices.Compact(slices.Sorted(slices.Values(append(unsettled, present...)))) {
-		if runtime.Supervised(e.run.Container(id)) {
+	for _, id := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(present, maps.Keys(unsettled))))) {
+		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) {
 			continue
 		}
 		held, err := e.run.Locks().Try(lockNumber("container", id))
@@ -68,6 +69,10 @@ func (e *Engine) settle(ctx context.Context, id string) (state.Container, error)
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
 		return c, err
+	case c.Desired == state.Removed:
+		if err := kill(ctx, run); err != nil {
+			return c, err
+		}
 	case run.Alive() && runtime.Supervised(dir):
 		return c, nil
 	case run.Alive():

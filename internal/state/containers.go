@@ -76,6 +76,7 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 	if err != nil {
 		return err
 	}
+	db.reserve.fill()
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		_, err := tx.ExecContext(ctx, "INSERT INTO containers VALUES (?, ?, ?, ?, ?, ?, ?, 0, 0, 0, 0, 0, ?)",
 			c.ID, c.Name, c.Image, string(config), nanos(c.Created), c.Desired, nanos(c.Started), c.settled())
@@ -96,16 +97,20 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 
 // UpdateContainer stores what is desired of c, and its latest run.
 func (db *DB) UpdateContainer(ctx context.Context, c Container) error {
-	_, err := db.sql.ExecContext(ctx, `UPDATE containers SET desired = ?, started_at = ?, finished_at = ?,
-		exit_code = ?, oom_killed = ?, restarts = ?, backoff = ?, settled = ? WHERE id = ?`,
-		c.Desired, nanos(c.Started), nanos(c.Finished), c.ExitCode, c.OOMKilled, c.Restarts, c.Backoff, c.settled(), c.ID)
-	return explain(err)
+	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, `UPDATE containers SET desired = ?, started_at = ?, finished_at = ?,
+			exit_code = ?, oom_killed = ?, restarts = ?, backoff = ?, settled = ? WHERE id = ?`,
+			c.Desired, nanos(c.Started), nanos(c.Finished), c.ExitCode, c.OOMKilled, c.Restarts, c.Backoff, c.settled(), c.ID)
+		return err
+	})
 }
 
 // DeleteContainer forgets a container.
 func (db *DB) DeleteContainer(ctx context.Context, id string) error {
-	_, err := db.sql.ExecContext(ctx, "DELETE FROM containers WHERE id = ?", id)
-	return explain(err)
+	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, "DELETE FROM containers WHERE id = ?", id)
+		return err
+	})
 }
 
 const selectContainers = `SELECT id, name, image, config, created_at, desired,
@@ -161,9 +166,17 @@ func (db *DB) FindContainer(ctx context.Context, ref string) (Container, error) 
 	return Container{}, fmt.Errorf("container %q %w; `yoq ps -a` lists them", ref, ErrNotFound)
 }
 
-// Unsettled lists the ids of containers that run, or are due to be restarted
-// or removed. It reads only an index, however many containers there are.
-func (db *DB) Unsettled(ctx context.Context) ([]string, error) {
-	rows, err := db.sql.QueryContext(ctx, "SELECT id FROM containers WHERE NOT settled")
-	return collect(rows, err, scanString)
+// Unsettled says what is desired of each container that runs, or is due to be
+// restarted or removed. It reads only an index, however many others there are.
+func (db *DB) Unsettled(ctx context.Context) (map[string]Desired, error) {
+	unsettled := map[string]Desired{}
+	rows, err := db.sql.QueryContext(ctx, "SELECT id, desired FROM containers WHERE NOT settled")
+	_, err = collect(rows, err, func(rows *sql.Rows) (string, error) {
+		var id string
+		var desired Desired
+		err := rows.Scan(&id, &desired)
+		unsettled[id] = desired
+		return id, err
+	})
+	return unsettled, err
 }

@@ -42,7 +42,7 @@ var migrations = []string{`
 		backoff     INTEGER NOT NULL,
 		settled     INTEGER NOT NULL
 	);
-	CREATE INDEX unsettled ON containers (id) WHERE NOT settled;
+	CREATE INDEX unsettled ON containers (id, desired) WHERE NOT settled;
 	CREATE TABLE volumes (
 		name       TEXT PRIMARY KEY,
 		anonymous  INTEGER NOT NULL,
@@ -63,7 +63,10 @@ var ErrNotFound = errors.New("not found")
 var ErrFull = errors.New("no space left for the database")
 
 // DB is an open database.
-type DB struct{ sql *sql.DB }
+type DB struct {
+	sql     *sql.DB
+	reserve reserve
+}
 
 // Open opens the database in dir, and brings its schema up to date.
 func Open(ctx context.Context, dir string) (*DB, error) {
@@ -81,7 +84,7 @@ func Open(ctx context.Context, dir string) (*DB, error) {
 		return nil, err
 	}
 	pool.SetMaxOpenConns(1)
-	db := &DB{pool}
+	db := &DB{pool, reserve(path + "-reserve")}
 	if err := db.migrate(ctx, dir); err != nil {
 		return nil, errors.Join(fmt.Errorf("open %s: %w", path, explain(err)), pool.Close())
 	}

@@ -20,6 +20,7 @@ func (n ImageName) Untagged() bool { return n.Name == n.Digest }
 // NameImage points name at digest. An image that thereby loses its last name
 // stays, untagged, until it is pruned.
 func (db *DB) NameImage(ctx context.Context, name, digest string) error {
+	db.reserve.fill()
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		for _, statement := range []string{
 			`INSERT OR IGNORE INTO images SELECT digest, digest, created_at FROM images WHERE name = ?1 AND digest != ?2`,
@@ -36,8 +37,10 @@ func (db *DB) NameImage(ctx context.Context, name, digest string) error {
 
 // DeleteImageName forgets a name.
 func (db *DB) DeleteImageName(ctx context.Context, name string) error {
-	_, err := db.sql.ExecContext(ctx, "DELETE FROM images WHERE name = ?", name)
-	return explain(err)
+	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, "DELETE FROM images WHERE name = ?", name)
+		return err
+	})
 }
 
 func scanImageName(rows *sql.Rows) (ImageName, error) {

@@ -79,7 +79,7 @@ var ErrInUse = errors.New("in use")
 // DeleteVolume forgets a volume that no container has. It calls discard, to
 // move the data aside, while no container can take the volume up.
 func (db *DB) DeleteVolume(ctx context.Context, name string, discard func() error) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		rows, err := tx.QueryContext(ctx, selectVolumes+"WHERE name = ?", name)
 		v, err := oneVolume(name, rows, err)
 		if err != nil {
