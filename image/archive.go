@@ -45,7 +45,7 @@ func (a *archive) spool(input *meter, lim limits) error {
 	for n := 0; ; n++ {
 		hdr, err := tr.Next()
 		switch {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			// Read to the end, or the writer of a pipe is killed for its padding.
 			_, err = io.Copy(io.Discard, stream)
 			return err

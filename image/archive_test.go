@@ -3,6 +3,7 @@ package image
 import (
 	"archive/tar"
 	"bytes"
+	"errors"
 	"io"
 	"maps"
 	"slices"
@@ -36,7 +37,7 @@ func membersOf(t *testing.T, archive []byte) members {
 	m := members{}
 	for tr := tar.NewReader(bytes.NewReader(archive)); ; {
 		hdr, err := tr.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return m
 		}
 		must(t, err)

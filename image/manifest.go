@@ -54,7 +54,7 @@ func decodeJSON[T any](what string, raw []byte) (*T, error) {
 	}
 	var v T
 	if err := json.Unmarshal(raw, &v); err != nil {
-		return nil, fmt.Errorf("%s is malformed: %.200s", what, err)
+		return nil, fmt.Errorf("%s is malformed: %.200w", what, err)
 	}
 	return &v, nil
 }

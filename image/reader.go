@@ -2,6 +2,7 @@ package image
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -31,7 +32,7 @@ func (b *blobReader) Read(p []byte) (n int, _ error) {
 	if n > 0 && b.progress != nil {
 		b.progress(b.got.size)
 	}
-	if b.err == io.EOF {
+	if errors.Is(b.err, io.EOF) {
 		if err := verify(b.got.digest(), b.want.Digest); err != nil {
 			b.err = err
 		} else if b.got.size != b.want.Size {

@@ -97,7 +97,7 @@ func (d *download) Read(p []byte) (int, error) {
 }
 
 func (d *download) worthRetrying(err error) bool {
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		// If it ends there again, the blob is shorter than promised. The
 		// caller's digest check will say so.
 		return d.failures == 0
@@ -121,7 +121,7 @@ func (d *download) read(p []byte) (int, error) {
 			d.skip -= int64(repeated)
 			n = copy(p, p[repeated:n])
 		}
-		if err != nil && err != io.EOF {
+		if err != nil && !errors.Is(err, io.EOF) {
 			err = fmt.Errorf("%w: %w; pull again to resume", errBrokeOff, err)
 		}
 		if n > 0 || err != nil || repeated == 0 {
@@ -142,7 +142,7 @@ func (d *download) connect() error {
 			_ = resp.Body.Close()
 		}
 		r.header = nil
-		resp, err = d.client.do(ctx, r, http.StatusOK)
+		resp, err = d.client.do(ctx, r, http.StatusOK) //nolint:bodyclose // It becomes d.body.
 	}
 	if err != nil {
 		cancel(nil)

@@ -131,13 +131,22 @@ func (c *Client) do(ctx context.Context, r request, want ...int) (*http.Response
 	return nil, c.explain(fmt.Errorf("%s: %w", resp.Status, transport.CheckError(resp)))
 }
 
-// call is [Client.do] for a response whose body does not matter.
-func (c *Client) call(ctx context.Context, r request, want ...int) (*http.Response, error) {
+// A reply is what matters of a response that has no content.
+type reply struct {
+	status   int
+	location *url.URL // Nil if none was given.
+}
+
+// call is [Client.do] for such a response.
+func (c *Client) call(ctx context.Context, r request, want ...int) (reply, error) {
 	resp, err := c.do(ctx, r, want...)
-	if err == nil {
-		discard(resp)
+	if err != nil {
+		return reply{}, err
 	}
-	return resp, err
+	defer discard(resp)
+
+	location, _ := resp.Location()
+	return reply{resp.StatusCode, location}, nil
 }
 
 // discard reads a short body to its end, so that the connection is reused.

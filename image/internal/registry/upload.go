@@ -19,7 +19,7 @@ func (c *Client) PutBlob(ctx context.Context, blob v1.Descriptor, from string, c
 	head := request{method: http.MethodHead, url: c.url("blobs", blob.Digest.String())}
 	// A refusal is left for the upload to report: an answer to HEAD gives no reason.
 	resp, err := c.call(ctx, head, http.StatusOK, http.StatusNotFound, http.StatusUnauthorized, http.StatusForbidden)
-	if err != nil || resp.StatusCode == http.StatusOK {
+	if err != nil || resp.status == http.StatusOK {
 		return false, err
 	}
 	for retry := 0; ; retry++ {
@@ -59,14 +59,12 @@ func (c *Client) startUpload(ctx context.Context, digest v1.Hash, from string) (
 		return c.startUpload(ctx, digest, "")
 	case err != nil:
 		return nil, err
-	case mount && resp.StatusCode == http.StatusCreated:
+	case mount && resp.status == http.StatusCreated:
 		return nil, nil
+	case resp.location == nil:
+		return nil, fmt.Errorf("%s did not say where to upload; is it a registry?", c.host)
 	}
-	location, err := resp.Location()
-	if err != nil {
-		return nil, fmt.Errorf("%s did not say where to upload: %w", c.host, err)
-	}
-	return location, nil
+	return resp.location, nil
 }
 
 // PutManifest stores a manifest under a tag or its digest.

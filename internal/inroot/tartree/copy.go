@@ -78,7 +78,7 @@ func destination(dst Path, srcName string, srcIsDir bool) (dir, name string, err
 		dir += "."
 		link, err := readlink(dst.Root, dir, name)
 		switch {
-		case errors.Is(err, unix.EINVAL), err == unix.ENOENT: // Not a symlink, or not there yet.
+		case errors.Is(err, unix.EINVAL), errors.Is(err, unix.ENOENT): // Not a symlink, or not there yet.
 			return dir, name, nil
 		case err != nil:
 			return "", "", err
@@ -91,7 +91,6 @@ func destination(dst Path, srcName string, srcIsDir bool) (dir, name string, err
 	return "", "", &fs.PathError{Op: "open", Path: dst.Untrusted, Err: unix.ELOOP}
 }
 
-// readlink returns a bare errno if the directory exists but the link does not.
 func readlink(root *os.File, untrustedDir, base string) (string, error) {
 	dir, err := inroot.OpenDir(root, untrustedDir)
 	if err != nil {

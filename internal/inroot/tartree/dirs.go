@@ -99,7 +99,7 @@ func (x *extractor) openOrImply(name string) (*os.File, error) {
 	}
 	err = unix.Mkdirat(at.fd(), at.base, 0o700)
 	inherit := x.layer != nil && err == nil
-	if err == unix.EEXIST {
+	if errors.Is(err, unix.EEXIST) {
 		if st, statErr := at.lstat(); statErr != nil || x.layer == nil || !isWhiteout(&st) {
 			return nil, openErr
 		}
@@ -125,7 +125,7 @@ func isAbsent(err error) bool {
 
 func (x *extractor) directory(at place, a attrs) error {
 	err := unix.Mkdirat(at.fd(), at.base, 0o700)
-	if err == unix.EEXIST {
+	if errors.Is(err, unix.EEXIST) {
 		var st unix.Stat_t
 		if st, err = at.lstat(); err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
 			if x.layer == nil {

@@ -89,7 +89,7 @@ func (x *extractor) extract(ctx context.Context, r io.Reader) error {
 	tr := tar.NewReader(r)
 	for ctx.Err() == nil {
 		hdr, err := tr.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		if err != nil {
@@ -105,7 +105,7 @@ func (x *extractor) extract(ctx context.Context, r io.Reader) error {
 // entryError quotes and shortens the name, which may hold anything, and drops
 // any unquoted copy of it from err.
 func entryError(untrusted string, err error) error {
-	if pathErr, ok := err.(*fs.PathError); ok {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = os.NewSyscallError(pathErr.Op, pathErr.Err)
 	}
 	return fmt.Errorf("entry %.200q: %w", untrusted, err)
@@ -196,7 +196,7 @@ func (x *extractor) create(at place, mk func() error) error {
 	}
 	x.cwdName = "" // The way to it may have led through what goes now.
 	err := unix.Unlinkat(at.fd(), at.base, 0)
-	if err == unix.EISDIR {
+	if errors.Is(err, unix.EISDIR) {
 		if x.layer == nil {
 			return errors.New("cannot replace a directory with a file")
 		}
@@ -269,7 +269,7 @@ func (x *extractor) hardlink(at place, untrustedTarget string) error {
 	if errors.Is(err, unix.ENOENT) && x.layer != nil {
 		err = link(x.layer.findBelow(x.root, target))
 	}
-	if pathErr, ok := err.(*fs.PathError); ok {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
 	if err != nil {

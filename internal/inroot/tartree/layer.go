@@ -160,7 +160,7 @@ func probe(root *os.File, name string) (parent *os.File, hides bool, err error) 
 		return dir, hides, nil
 	}
 	_ = dir.Close()
-	if err == unix.ENOENT {
+	if errors.Is(err, unix.ENOENT) {
 		return nil, hides, nil
 	}
 	return nil, true, err

@@ -82,7 +82,7 @@ func setOpaque(parent *os.File, base string) error {
 	defer func() { _ = dir.Close() }()
 
 	err = unix.Fsetxattr(int(dir.Fd()), opaqueXattr, []byte("y"), 0)
-	if err == unix.ENOTSUP {
+	if errors.Is(err, unix.ENOTSUP) {
 		return fmt.Errorf("set %s: %w; keep images on a file system with user xattrs, such as ext4 or XFS", opaqueXattr, err)
 	}
 	return os.NewSyscallError("set "+opaqueXattr, err)
