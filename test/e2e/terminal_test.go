@@ -131,3 +131,17 @@ func TestThirdInterruptKills(t *testing.T) {
 		expectEnd(t, term, 137)
 	})
 }
+
+func TestInterruptEndsAnObserverAndSparesTheContainer(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		h.Yoq("run", "-d", "--init", "--name", "box", testhost.Busybox, "sh", "-c", "hostname; exec sleep 600")
+		for _, args := range [][]string{{"logs", "-f", "box"}, {"stats"}} {
+			term := inTerminal(h, args...)
+			term.Expect("box")
+			term.Type("\x03")
+			expectEnd(t, term, 130)
+		}
+		expectYoq(t, h, "running", "inspect", "-f", "{{.State.Status}}", "box")
+		h.Yoq("rm", "-f", "box")
+	})
+}
