@@ -128,6 +128,16 @@ func unlessAbsent(force bool, line string, err error) (string, error) {
 	return line, err
 }
 
+func newRenameCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "rename CONTAINER NAME", Short: "Change a container's name",
+		Args: takes(2, 2), ValidArgsFunction: completeFirst(containerNames(every)),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.Rename(ctx, args[0], args[1])
+		}),
+	}
+}
+
 func newWaitCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "wait CONTAINER...", Short: "Wait for containers to end, and print their exit statuses",

@@ -57,6 +57,7 @@ func (f *listFlags) template(table, quiet string) string {
 func newPsCommand(name string) *cobra.Command {
 	var f listFlags
 	var showAll, latest, whole bool
+	var last uint
 	cmd := &cobra.Command{
 		Use: name, Short: "List containers", Args: takes(0, 0),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
@@ -65,7 +66,10 @@ func newPsCommand(name string) *cobra.Command {
 				return err
 			}
 			byStatus := slices.ContainsFunc(f.filters, func(s string) bool { return strings.HasPrefix(s, "status=") })
-			if !showAll && !latest && !byStatus {
+			if latest {
+				last = 1
+			}
+			if !showAll && last == 0 && !byStatus {
 				containers = slices.DeleteFunc(containers, stopped)
 			}
 			containers, err = view.ContainerFilters(func(name string) string {
@@ -77,8 +81,8 @@ func newPsCommand(name string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if latest {
-				containers = containers[:min(len(containers), 1)]
+			if last > 0 {
+				containers = containers[:min(uint(len(containers)), last)]
 			}
 			if f.json {
 				return view.JSON(os.Stdout, view.Map(containers, view.NewContainer))
@@ -90,13 +94,14 @@ func newPsCommand(name string) *cobra.Command {
 	f.register(cmd, "ancestor, exited, id, label, name, network, status, volume")
 	cmd.Flags().BoolVarP(&showAll, "all", "a", false, "Include those that are not running")
 	cmd.Flags().BoolVarP(&latest, "latest", "l", false, "Show only the newest, running or not")
+	cmd.Flags().UintVarP(&last, "last", "n", 0, "Show only this `number` of the newest, running or not")
 	cmd.Flags().BoolVar(&whole, "no-trunc", false, "Show whole commands")
 	return cmd
 }
 
 func newImagesCommand(name string) *cobra.Command {
 	var f listFlags
-	var whole bool
+	var whole, digests bool
 	cmd := &cobra.Command{
 		Use: name + " [flags] [REPOSITORY[:TAG]]", Short: "List images",
 		Args: takes(0, 1), ValidArgsFunction: completeFirst(imageNames),
@@ -115,10 +120,16 @@ func newImagesCommand(name string) *cobra.Command {
 				return view.JSON(os.Stdout, view.Map(images, view.NewImage))
 			}
 			rows := view.Map(images, func(n engine.NamedImage) view.ImageRow { return view.NewImageRow(n, whole) })
-			return view.Format(os.Stdout, f.template(view.ImageTable, "{{.ID}}"), &view.ImageHeader, rows)
+			table := view.ImageTable
+			if digests {
+				table = view.ImageTableWithDigests
+			}
+			return view.Format(os.Stdout, f.template(table, "{{.ID}}"), &view.ImageHeader, rows)
 		}),
 	}
 	f.register(cmd, "dangling, label, reference")
+	cmd.Flags().BoolP("all", "a", false, "List every image; none is ever hidden")
+	cmd.Flags().BoolVar(&digests, "digests", false, "Show the manifests' digests")
 	cmd.Flags().BoolVar(&whole, "no-trunc", false, "Show whole ids")
 	return cmd
 }

@@ -34,7 +34,7 @@ func newRootCommand() *cobra.Command {
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
 		group("image", "Manage images", append(imageCommands(),
 			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
-		newVolumeCommand(), newSystemCommand(), newInspectCommand(inspectAny), newDoctorCommand(), newVersionCommand())
+		newVolumeCommand(), newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newVersionCommand())
 	return root
 }
 
@@ -43,6 +43,7 @@ func containerCommands() []*cobra.Command {
 		newRunCommand(), newCreateCommand(), newStartCommand(), newExecCommand(), newAttachCommand(), newLogsCommand(),
 		newStopCommand(), newKillCommand(), newRestartCommand(), newRmCommand(), newWaitCommand(), newPauseCommand(),
 		newUnpauseCommand(), newCpCommand(), newStatsCommand(), newTopCommand(), newPortCommand(), newCommitCommand(),
+		newRenameCommand(),
 	}
 }
 

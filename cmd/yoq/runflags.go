@@ -2,7 +2,9 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -78,6 +80,7 @@ func (f *containerFlags) registerProcess(flags *pflag.FlagSet) {
 	flags.BoolVarP(&c.Interactive, "interactive", "i", false, "Keep the input open")
 	flags.BoolVarP(&c.Terminal, "tty", "t", false, "Give the program a terminal")
 	flags.StringVarP(&c.User, "user", "u", "", "Run as `user[:group]`, by name or number")
+	flags.StringArrayVar(&c.Groups, "group-add", nil, "Also join a `group`, by name or number")
 	flags.StringVarP(&c.WorkDir, "workdir", "w", "", "The working `directory`")
 	flags.Func("entrypoint", "Replace the image's entrypoint with this `program`", func(s string) error {
 		if c.Entrypoint = []string{}; s != "" {
@@ -88,6 +91,16 @@ func (f *containerFlags) registerProcess(flags *pflag.FlagSet) {
 	flags.BoolVar(&c.Init, "init", false, "Run a PID 1 that reaps orphans and passes signals on")
 	flags.Func("cap-add", "Add a `capability`, or ALL", each(&f.capAdd, container.ParseCapability))
 	flags.Func("cap-drop", "Drop a `capability`, or ALL", each(&f.capDrop, container.ParseCapability))
+	flags.Func("security-opt", "Only the `option` no-new-privileges, which always holds", func(option string) error {
+		if !slices.Contains([]string{"no-new-privileges", "no-new-privileges:true", "no-new-privileges=true"}, option) {
+			return errors.New("confinement cannot be changed; use --cap-add and --device for what the program needs")
+		}
+		return nil
+	})
+	flags.BoolFunc("privileged", "", func(string) error {
+		return errors.New("there are no privileged containers; use --cap-add and --device for what the program needs")
+	})
+	flags.Lookup("privileged").Hidden = true
 	flags.Func("userns", "With `keep-id`, run as your own uid and gid", func(mode string) error {
 		if c.KeepID = mode == "keep-id"; !c.KeepID {
 			return fmt.Errorf("unknown mode %q; the only one is keep-id", mode)
@@ -109,6 +122,10 @@ func (f *containerFlags) registerNetwork(flags *pflag.FlagSet) {
 		return err
 	})
 	flags.FuncP("publish", "p", "Publish ports: `[[address:]host:]container[/udp]`", all(&c.Ports, network.ParsePorts))
+	flags.BoolVarP(&c.PublishAll, "publish-all", "P", false, "Publish every exposed port, each on a free host port")
+	flags.Func("expose", "Add `ports` to those that the image exposes", all(&c.Exposed, container.ParseExposed))
+	flags.Func("sysctl", "Set a network setting: `net.NAME=value`", c.SetSysctl)
+	flags.Func("dns-search", "Search this `domain` instead of the host's", each(&c.DNSSearch, container.ParseDomain))
 	flags.StringVarP(&c.Hostname, "hostname", "h", "", "The container's `hostname`")
 	flags.Func("add-host", "Add `name:address` to /etc/hosts", each(&c.ExtraHosts, container.ParseHost))
 	flags.Func("dns", "Use the name server at `address` instead of yoq's", each(&c.DNS, container.ParseAddr))

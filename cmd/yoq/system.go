@@ -17,7 +17,7 @@ import (
 )
 
 func newSystemCommand() *cobra.Command {
-	return group("system", "Measure and reclaim disk space", newDfCommand(), newSystemPruneCommand())
+	return group("system", "Measure and reclaim disk space", newDfCommand(), newInfoCommand(), newSystemPruneCommand())
 }
 
 func newDfCommand() *cobra.Command {
@@ -93,6 +93,28 @@ func newSystemPruneCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has")
 	cmd.Flags().BoolVar(&volumes, "volumes", false, "Also remove the anonymous volumes that no container has")
+	return cmd
+}
+
+func newInfoCommand() *cobra.Command {
+	var json bool
+	cmd := &cobra.Command{
+		Use: "info", Short: "Show where the state is, and how much it holds", Args: takes(0, 0),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			s, err := e.Summary(ctx)
+			if err != nil {
+				return err
+			}
+			if s.Version = version; json {
+				return view.JSON(os.Stdout, s)
+			}
+			return view.Table(os.Stdout, [][]string{
+				{"Version:", s.Version}, {"Rootless:", fmt.Sprint(s.Rootless)}, {"State:", s.StateDir}, {"Runtime:", s.RuntimeDir},
+				{"Containers:", fmt.Sprintf("%d (%d running)", s.Containers, s.Running)}, {"Images:", fmt.Sprint(s.Images)},
+			})
+		}),
+	}
+	jsonFlag(cmd, &json)
 	return cmd
 }
 

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"net/netip"
 	"path"
+	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
@@ -28,6 +30,7 @@ type Config struct {
 	Command     []string          `json:"command"`
 	Env         []string          `json:"env"`
 	User        string            `json:"user"`
+	Groups      []string          `json:"groups"`
 	WorkDir     string            `json:"working_dir"`
 	Hostname    string            `json:"hostname"`
 	Labels      map[string]string `json:"labels"`
@@ -35,10 +38,15 @@ type Config struct {
 	Interactive bool              `json:"interactive"`
 	Init        bool              `json:"init"`
 
-	Network    NetworkMode    `json:"network"`
-	Ports      []network.Port `json:"ports"`
-	ExtraHosts []Host         `json:"extra_hosts"`
-	DNS        []netip.Addr   `json:"dns"`
+	Network NetworkMode    `json:"network"`
+	Ports   []network.Port `json:"ports"`
+	// PublishAll also publishes Exposed, and what the image exposes.
+	PublishAll bool              `json:"publish_all"`
+	Exposed    []network.Port    `json:"exposed"`
+	DNSSearch  []string          `json:"dns_search"`
+	Sysctls    map[string]string `json:"sysctls"`
+	ExtraHosts []Host            `json:"extra_hosts"`
+	DNS        []netip.Addr      `json:"dns"`
 
 	Mounts   []Mount  `json:"mounts"`
 	Devices  []Device `json:"devices"`
@@ -79,25 +87,36 @@ func (c Config) Validate() error {
 	switch {
 	case c.AutoRemove && c.Restart.When != Never:
 		return errors.New("--rm and --restart exclude each other; drop one")
-	case len(c.Ports) > 0 && c.Network != Bridge:
+	case (len(c.Ports) > 0 || c.PublishAll) && c.Network != Bridge:
 		return fmt.Errorf("ports are published from the bridge, not with --network %s; drop one", c.Network)
+	case len(c.Sysctls) > 0 && c.Network == HostNetwork:
+		return errors.New("--sysctl would change the host's network with --network host; drop one")
 	case c.WorkDir != "" && !path.IsAbs(c.WorkDir):
 		return fmt.Errorf("working directory %q is not absolute; start it with /", c.WorkDir)
 	case c.Hostname != "" && (len(c.Hostname) > 64 || !isDomain(c.Hostname)):
 		return fmt.Errorf("bad hostname %q; use at most 64 letters, digits, dots and hyphens", c.Hostname)
 	}
+	texts := slices.Concat(c.Args(), c.Env, []string{c.Image, c.WorkDir})
 	targets := map[string]bool{}
 	for _, m := range c.Mounts {
+		texts = append(texts, m.Source, m.Target)
 		if targets[m.Target] {
 			return fmt.Errorf("two mounts have the target %s; drop one", m.Target)
 		}
 		targets[m.Target] = true
+	}
+	// JSON would store it changed.
+	if i := slices.IndexFunc(texts, func(s string) bool { return !utf8.ValidString(s) }); i >= 0 {
+		return fmt.Errorf("%.40q is not UTF-8; convert it", texts[i])
 	}
 	return nil
 }
 
 // CheckName refuses a name that could not serve as a DNS label.
 func CheckName(name string) error {
+	if mended := strings.NewReplacer("_", "-", ".", "-").Replace(name); mended != name && isLabel(mended, "-") {
+		return fmt.Errorf("bad name %q; it is also a DNS label, so use letters, digits and inner hyphens, as in %s", name, mended)
+	}
 	if !isLabel(name, "-") {
 		return fmt.Errorf("bad name %q; use 1 to 63 letters, digits and inner hyphens", name)
 	}

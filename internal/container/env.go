@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"yoq/internal/textfile"
 )
@@ -46,6 +47,9 @@ func parseEnvFile(path, text string) ([]string, error) {
 		line = strings.TrimLeftFunc(line, unicode.IsSpace)
 		if line == "" || line[0] == '#' {
 			continue
+		}
+		if !utf8.ValidString(line) {
+			return nil, fmt.Errorf("%s:%d: not UTF-8; save the file as UTF-8 or UTF-16", path, number)
 		}
 		// The line is not quoted, as it may hold a secret.
 		name, _, _ := strings.Cut(line, "=")

@@ -57,3 +57,32 @@ func ParseAddr(s string) (netip.Addr, error) {
 	}
 	return addr, nil
 }
+
+// ParseDomain parses a domain to search.
+func ParseDomain(s string) (string, error) {
+	if s != "." && !isDomain(strings.TrimSuffix(s, ".")) {
+		return "", fmt.Errorf("%q is not a domain; write one like example.test, or . for none", s)
+	}
+	return s, nil
+}
+
+// ParseExposed parses "port[-port][/protocol]".
+func ParseExposed(s string) ([]network.Port, error) {
+	if strings.Contains(s, ":") {
+		return nil, fmt.Errorf("%q names a host port; use -p for that", s)
+	}
+	return network.ParsePorts(s)
+}
+
+// SetSysctl applies "net.name=value". Only the network's settings belong to a container.
+func (c *Config) SetSysctl(s string) error {
+	key, value, ok := strings.Cut(s, "=")
+	if !ok || !strings.HasPrefix(key, "net.") || !isDomain(key) {
+		return fmt.Errorf("bad sysctl %q; write net.NAME=value, as no others can be set", s)
+	}
+	if c.Sysctls == nil {
+		c.Sysctls = map[string]string{}
+	}
+	c.Sysctls[key] = value
+	return nil
+}

@@ -4,6 +4,7 @@ package crash
 
 import (
 	"os"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,11 +18,13 @@ const PauseVariable = "_YOQ_PAUSE_AT"
 
 var target, pause = os.Getenv(Variable), os.Getenv(PauseVariable)
 
+var paused sync.Once // Each layer of a pull passes the same steps.
+
 // Point kills the process with SIGKILL if step is the one named by [Variable].
 // Steps are called "operation.step", such as "pull.sync".
 func Point(step string) {
 	if step == pause {
-		_ = unix.Tgkill(os.Getpid(), unix.Gettid(), unix.SIGSTOP)
+		paused.Do(func() { _ = unix.Kill(os.Getpid(), unix.SIGSTOP) })
 	}
 	if step != target {
 		return

@@ -21,6 +21,7 @@ import (
 	"yoq/internal/crash"
 	"yoq/internal/state"
 	"yoq/internal/userns"
+	"yoq/network"
 	"yoq/runtime"
 )
 
@@ -149,6 +150,17 @@ func applyImage(c *state.Container, from v1.Config) error {
 	maps.Copy(labels, from.Labels)
 	maps.Copy(labels, config.Labels)
 	config.Labels = labels
+
+	for _, spec := range slices.Sorted(maps.Keys(from.ExposedPorts)) {
+		ports, _ := container.ParseExposed(spec) // What cannot be published, such as SCTP, is left out.
+		config.Exposed = append(slices.Clip(config.Exposed), ports...)
+	}
+	for _, port := range config.Exposed {
+		published := func(p network.Port) bool { return p.Container == port.Container && p.Protocol == port.Protocol }
+		if config.PublishAll && !slices.ContainsFunc(config.Ports, published) {
+			config.Ports = append(slices.Clip(config.Ports), port)
+		}
+	}
 
 	config.Mounts = slices.Clone(config.Mounts)
 	for _, target := range slices.Sorted(maps.Keys(from.Volumes)) {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 
 	"yoq/internal/doctor"
 	"yoq/internal/keeper"
@@ -9,6 +10,30 @@ import (
 	"yoq/internal/userns"
 	"yoq/runtime"
 )
+
+// Summary is what `info` tells.
+type Summary struct {
+	Version    string `json:"version"`
+	Rootless   bool   `json:"rootless"`
+	StateDir   string `json:"state_dir"`
+	RuntimeDir string `json:"runtime_dir"`
+	Containers int    `json:"containers"`
+	Running    int    `json:"running"`
+	Images     int    `json:"images"`
+}
+
+// Summary counts what the engine has. The version is the caller's to fill in.
+func (e *Engine) Summary(ctx context.Context) (Summary, error) {
+	containers, containersErr := e.Containers(ctx)
+	images, imagesErr := e.db.ImagesInUse(ctx)
+	s := Summary{Rootless: userns.Rootless(), StateDir: e.home, RuntimeDir: string(e.run), Containers: len(containers), Images: len(images)}
+	for _, c := range containers {
+		if c.Active() {
+			s.Running++
+		}
+	}
+	return s, errors.Join(containersErr, imagesErr)
+}
 
 // Diagnose checks the machine. It opens no state and starts no keeper, so it
 // works where nothing else does.

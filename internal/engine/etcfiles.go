@@ -35,7 +35,7 @@ func (l *launch) writeNetworkFiles() error {
 	if len(servers) == 0 && l.config.Network == container.Bridge {
 		servers = []netip.Addr{network.Gateway()}
 	}
-	for i, content := range []string{l.config.Hostname + "\n", hosts, withNameServers(resolver, servers)} {
+	for i, content := range []string{l.config.Hostname + "\n", hosts, resolverConfig(resolver, servers, l.config.DNSSearch)} {
 		if err := os.WriteFile(filepath.Join(l.run.Container(l.id), networkFiles[i]), []byte(content), 0o644); err != nil {
 			return err
 		}
@@ -65,20 +65,25 @@ func (l *launch) hosts() (string, error) {
 	return fmt.Sprintf("%s%s%s\t%s\n", text, &extra, own, l.config.Hostname), nil
 }
 
-// withNameServers keeps the host's search list and options, with other servers.
-// ndots becomes 0, so that a container's bare name is tried before any suffix.
-func withNameServers(host string, servers []netip.Addr) string {
-	if len(servers) == 0 {
-		return host
-	}
+// resolverConfig is the host's resolv.conf, with any servers and search list
+// given in place of its own. With other servers ndots becomes 0, so that a
+// container's bare name is tried before any suffix.
+func resolverConfig(host string, servers []netip.Addr, search []string) string {
 	var text strings.Builder
 	for _, server := range servers {
 		fmt.Fprintln(&text, "nameserver", server)
 	}
+	kept := map[string]bool{"nameserver": len(servers) == 0, "search": len(search) == 0, "domain": len(search) == 0, "options": true}
 	for line := range strings.Lines(host) {
-		if words := strings.Fields(line); len(words) > 1 && (words[0] == "search" || words[0] == "domain" || words[0] == "options") {
+		if words := strings.Fields(line); len(words) > 1 && kept[words[0]] {
 			fmt.Fprintln(&text, strings.Join(words, " "))
 		}
 	}
-	return text.String() + "options ndots:0\n"
+	if len(search) > 0 {
+		fmt.Fprintln(&text, "search", strings.Join(search, " "))
+	}
+	if len(servers) > 0 {
+		text.WriteString("options ndots:0\n")
+	}
+	return text.String()
 }

@@ -38,7 +38,7 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (a *Atta
 		}
 		defer root.Close()
 		process := buildProcess(config, req.Console)
-		if err := setUser(process, root, config.User); err != nil {
+		if err := setUser(process, root, config); err != nil {
 			return err
 		}
 		session, err := run.Exec(ctx, process, req.Console.Input)

@@ -136,12 +136,14 @@ func (l *launch) reserveAddress(context.Context) (err error) {
 	if err := os.WriteFile(filepath.Join(l.run.Container(l.id), bridgedMark), nil, 0o600); err != nil {
 		return err
 	}
-	if l.endpoint, err = l.addresses.Reserve(l.id, slices.Compact([]string{l.name, l.id}), l.config.Ports); err != nil {
+	if l.endpoint, err = l.addresses.Reserve(l.id, dnsNames(l.name, l.id), l.config.Ports); err != nil {
 		return err
 	}
 	l.bridge = inBackground(func() (*os.File, error) { return l.keeper.Sync(l.id) })
 	return nil
 }
+
+func dnsNames(name, id string) []string { return slices.Compact([]string{name, id}) }
 
 func (l *launch) awaitKeeper() error {
 	if l.bridge != nil {
@@ -216,7 +218,7 @@ func (l *launch) confine(ctx context.Context) error {
 		return err
 	}
 	defer root.Close()
-	if err := setUser(l.spec.Process, root, l.config.User); err != nil {
+	if err := setUser(l.spec.Process, root, l.config); err != nil {
 		return err
 	}
 	if err := l.addMounts(ctx, root); err != nil {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -60,6 +61,7 @@ func (l *launch) buildSpec() (*specs.Spec, error) {
 			"net.ipv4.ip_unprivileged_port_start": "0",
 			"net.ipv4.ping_group_range":           pingGroups(gids),
 		}
+		maps.Copy(linux.Sysctl, l.config.Sysctls)
 	}
 	return &specs.Spec{
 		Version:  specs.Version,

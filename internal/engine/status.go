@@ -110,3 +110,11 @@ func (c Container) Processes() ([]runtime.Process, error) {
 	}
 	return c.run.Processes()
 }
+
+// ImageID returns the id of c's image, or "" if it has none to be read.
+func (e *Engine) ImageID(c Container) string {
+	if img, err := e.imageOf(c.Container); err == nil && img != nil {
+		return img.ConfigDigest.String()
+	}
+	return ""
+}

@@ -105,6 +105,15 @@ func (db *DB) UpdateContainer(ctx context.Context, c Container) error {
 	})
 }
 
+// RenameContainer gives a container another name.
+func (db *DB) RenameContainer(ctx context.Context, id, name string) error {
+	_, err := db.sql.ExecContext(ctx, "UPDATE containers SET name = ? WHERE id = ?", name, id)
+	if hasCode(err, sqlite3.SQLITE_CONSTRAINT_UNIQUE) {
+		return &NameTakenError{name}
+	}
+	return explain(err)
+}
+
 // DeleteContainer forgets a container.
 func (db *DB) DeleteContainer(ctx context.Context, id string) error {
 	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
@@ -150,9 +159,9 @@ func (db *DB) Container(ctx context.Context, id string) (Container, error) {
 }
 
 // FindContainer returns the container that ref names: by id, by name, or by
-// the start of its id, in that order.
+// the start of its id, in that order. Docker writes a name after a slash.
 func (db *DB) FindContainer(ctx context.Context, ref string) (Container, error) {
-	for _, match := range []string{"id = ?1", "name = ?1", "?1 != '' AND substr(id, 1, length(?1)) = ?1"} {
+	for _, match := range []string{"id = ?1", "name = ltrim(?1, '/')", "?1 != '' AND substr(id, 1, length(?1)) = ?1"} {
 		rows, err := db.sql.QueryContext(ctx, selectContainers+"WHERE "+match+" LIMIT 2", ref)
 		switch found, err := collect(rows, err, scanContainer); {
 		case err != nil:

@@ -80,10 +80,10 @@ type dockerBinding struct {
 }
 
 // NewDockerContainer describes c; volumePath says where a volume's files are.
-func NewDockerContainer(c engine.Container, volumePath func(name string) string) DockerContainer {
+func NewDockerContainer(c engine.Container, imageID string, volumePath func(name string) string) DockerContainer {
 	config, args := c.Config, c.Config.Args()
 	return DockerContainer{
-		dockerID: dockerID{c.ID, c.ID}, Name: "/" + c.Name, Image: c.Image, Path: args[0], Args: args[1:],
+		dockerID: dockerID{c.ID, c.ID}, Name: "/" + c.Name, Image: imageID, Path: args[0], Args: args[1:],
 		Created: c.Created.UTC(), RestartCount: c.Restarts,
 		State: dockerRunState{
 			Status: dockerState(c.Status), Running: c.Active(), Paused: c.Status == engine.Paused,

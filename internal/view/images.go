@@ -68,6 +68,9 @@ type ImageRow struct{ ID, Repository, Tag, Digest, CreatedSince, CreatedAt, Size
 // ImageTable is the default format of `images`.
 const ImageTable = `table {{.Repository}}\t{{.Tag}}\t{{.ID}}\t{{.CreatedSince}}\t{{.Size}}`
 
+// ImageTableWithDigests is the format of `images --digests`.
+const ImageTableWithDigests = `table {{.Repository}}\t{{.Tag}}\t{{.Digest}}\t{{.ID}}\t{{.CreatedSince}}\t{{.Size}}`
+
 // ImageHeader heads a table of images.
 var ImageHeader = ImageRow{"IMAGE ID", "REPOSITORY", "TAG", "DIGEST", "CREATED", "CREATED AT", "SIZE"}
 
