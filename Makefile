@@ -22,7 +22,7 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh)
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
 VM_RUN ?= ^TestDoctorOn|^TestLayersHide|^TestScript$$/^(limit_.*|confinement|exec|network_names|network_outside)$$
 
-.PHONY: build demo test test-vm lint bench fuzz fixtures clean $(HELLO)
+.PHONY: build demo test test-vm lint bench fuzz fixtures linter clean $(HELLO)
 
 build:
 	@scripts/require build
@@ -47,7 +47,7 @@ fuzz:
 	@scripts/require build test
 	scripts/fuzz $(FUZZTIME) $(PKG)
 
-lint: $(GOLANGCI)
+lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
 	go vet -tags netgo,osusergo,bench ./...
@@ -65,8 +65,11 @@ $(IMAGES): $(wildcard test/mkimages/*.go)
 	@scripts/require test images
 	PATH="$$PATH:$(CURDIR)/.cache/bin" go run ./test/mkimages $@
 
+linter: $(GOLANGCI)
+
 $(GOLANGCI):
-	GOBIN=$(CURDIR)/$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -ldflags '-s -w' \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
 clean:
 	rm -rf bin .cache

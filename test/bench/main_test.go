@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"text/tabwriter"
 	"time"
@@ -45,10 +46,14 @@ func runAndPrint(m *testing.M) (int, error) {
 	}
 	status := testhost.Main(m)
 
+	content, err := io.ReadAll(rows)
+	if err != nil {
+		return 0, err
+	}
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "BENCHMARK\tYOQ\tBASELINE\tRATIO\tTARGET")
-	if _, err := io.Copy(table, rows); err != nil {
-		return 0, err
+	for _, line := range slices.Sorted(strings.Lines(string(content))) {
+		fmt.Fprint(table, line)
 	}
 	return status, table.Flush()
 }
