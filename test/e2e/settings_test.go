@@ -63,13 +63,36 @@ func TestImageSetsStopSignal(t *testing.T) {
 	})
 }
 
+func TestPublishAllTakesTheExposedPorts(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		image := busyboxSetTo(t, h, func(c *v1.Config) { c.ExposedPorts = map[string]struct{}{"80/tcp": {}, "53/udp": {}, "443": {}} })
+		quiet := h.Yoq("run", "-d", "--expose", "81", image, "sleep", "600")
+		expectYoq(t, h, "", "port", quiet)
+
+		// A port that -p publishes gets no second place.
+		id := h.Yoq("run", "-d", "-P", "--expose", "81-82", "-p", "8443:443", image, "httpd", "-f", "-h", "/etc")
+		const ports = "{{range $port, $_ := .NetworkSettings.Ports}}{{$port}} {{end}}"
+		expectYoq(t, h, "443/tcp 53/udp 80/tcp 81/tcp 82/tcp", "inspect", "-f", ports, id)
+		expectYoq(t, h, "0.0.0.0:8443", "port", id, "443")
+		url := strings.Replace(h.Yoq("port", id, "80"), "0.0.0.0", "localhost", 1) + "/passwd"
+		h.Eventually(func() error { return h.Command("curl", "-fs", url).Run() })
+		h.Yoq("rm", "-f", quiet, id)
+	})
+}
+
 func TestEntrypointFlagReplacesTheImages(t *testing.T) {
 	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		image := busyboxSetTo(t, h, func(c *v1.Config) { c.Entrypoint, c.Cmd = []string{"echo", "entrypoint"}, []string{"default"} })
 		expectYoq(t, h, "", "run", "--rm", "--entrypoint", "echo", image)
 		expectYoq(t, h, "given", "run", "--rm", "--entrypoint", "/bin/sh", image, "-c", "echo given")
 		expectYoq(t, h, "alone", "run", "--rm", "--entrypoint=", image, "echo", "alone")
-		expectRefusal(t, h, 125, "command", "run", "--rm", "--entrypoint=", image)
+
+		// With nothing left to run, there is a shell.
+		cmd := h.Command("yoq", "run", "--rm", "-i", "--entrypoint=", image)
+		cmd.Stdin = strings.NewReader("echo $0")
+		if got := h.Output(cmd); got != "/bin/sh" {
+			t.Errorf("with no command: %q", got)
+		}
 	})
 }
 
