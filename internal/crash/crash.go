@@ -4,6 +4,7 @@ package crash
 
 import (
 	"os"
+	"runtime"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -20,11 +21,18 @@ var target, pause = os.Getenv(Variable), os.Getenv(PauseVariable)
 
 var paused sync.Once // Each layer of a pull passes the same steps.
 
+// stop signals this very thread, which would otherwise run on for a moment.
+func stop() {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	_ = unix.Tgkill(os.Getpid(), unix.Gettid(), unix.SIGSTOP)
+}
+
 // Point kills the process with SIGKILL if step is the one named by [Variable].
 // Steps are called "operation.step", such as "pull.sync".
 func Point(step string) {
 	if step == pause {
-		paused.Do(func() { _ = unix.Kill(os.Getpid(), unix.SIGSTOP) })
+		paused.Do(stop)
 	}
 	if step != target {
 		return

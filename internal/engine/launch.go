@@ -200,9 +200,7 @@ func (l *launch) plug() error {
 		return err
 	}
 	if userns.Rootless() {
-		if err := l.process.Hold(bridge); err != nil {
-			return err
-		}
+		_ = l.process.Hold(bridge) // If the supervisor is dead, its successor is given it.
 	}
 	return network.Plug(bridge, ns, l.endpoint)
 }

@@ -49,7 +49,7 @@ var operations = map[string]operation{
 			"pull.blobs", "pull.layers", "pull.record", "pull.done", "pull.name",
 		},
 		prepare: func(*testhost.Host) {},
-		command: []string{"pull", victimImage},
+		command: []string{"pull", "-q", victimImage},
 		finish: func(_ *testing.T, h *testhost.Host) {
 			h.Yoq("run", "--rm", victimImage, "test", "-s", "/first", "-a", "-s", "/second")
 			h.Yoq("rmi", victimImage)
@@ -141,7 +141,7 @@ func killingAt(prefixes ...string) func(*testing.T, *testhost.Host, string, []st
 	}
 }
 
-// killOnHost spares containers: an init has its supervisor's command line.
+// killOnHost spares what runs in a container, such as yoq-init.
 func killOnHost(h *testhost.Host, prefix string) {
 	for _, p := range h.Find(prefix) {
 		id, err := proc.Identify(p.PID)

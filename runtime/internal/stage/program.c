@@ -89,7 +89,9 @@ int op_init(struct call *c)
 	if (program < 0)
 		return -1;
 	if (program > 0) {
+		/* Renamed, so that nobody kills it for a supervisor. */
 		prctl(PR_SET_NAME, "yoq-init");
+		strncpy(program_invocation_name, "yoq-init", strlen(program_invocation_name));
 		close(FD_CHANNEL);
 		reap_until(program, &all);
 	}
