@@ -12,6 +12,8 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -69,6 +71,10 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 		return err
 	}
 
+	if sharesFilesInVain(c.Config) && req.Transfer.Warn != nil {
+		req.Transfer.Warn("rootless, your uid in a container is not you, and may be denied the mounted files; use --userns keep-id")
+	}
+
 	lease, err := e.store.Lease()
 	if err != nil {
 		return err
@@ -102,6 +108,13 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 	}
 	crash.Point("run.row")
 	return next(&c, img)
+}
+
+// sharesFilesInVain spots Docker's habit of -u $(id -u) with a bind mount.
+func sharesFilesInVain(config container.Config) bool {
+	user, _, _ := strings.Cut(config.User, ":")
+	return userns.Rootless() && !config.KeepID && user == strconv.Itoa(userns.UID()) &&
+		slices.ContainsFunc(config.Mounts, func(m container.Mount) bool { return m.Type == container.BindMount })
 }
 
 func randomHex(size int) string {

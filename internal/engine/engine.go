@@ -27,6 +27,7 @@ import (
 	"yoq/internal/keeper"
 	"yoq/internal/rundir"
 	"yoq/internal/state"
+	"yoq/internal/userns"
 	"yoq/network"
 )
 
@@ -69,11 +70,16 @@ func Enter() error {
 // Open opens the state directory home, making it if need be.
 func Open(ctx context.Context, home string) (_ *Engine, err error) {
 	e := new(Engine)
-	if e.home, err = rundir.Private(home); err != nil {
-		return nil, fmt.Errorf("state directory: %w; set YOQ_HOME to a directory of your own", err)
+	if e.home, err = rundir.Private(home, "yoq.db"); err != nil {
+		return nil, fmt.Errorf("state directory: %w; set YOQ_HOME to a new directory, or a private one of your own", err)
 	}
 	if e.run, err = rundir.Open(); err != nil {
 		return nil, err
+	}
+	if userns.Rootless() {
+		if err := e.run.Enlist(); err != nil {
+			return nil, err
+		}
 	}
 	e.keeper = keeper.Client{Dir: e.run}
 	if e.addresses, err = network.OpenRegistry(e.run.Network()); err != nil {

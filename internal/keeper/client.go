@@ -84,6 +84,7 @@ func (c Client) running() bool {
 
 // survivingNamespace finds the user namespace of a keeper that was killed. Only
 // from there can its containers be managed, and it is the parent of theirs.
+// With no container, a command may still be in it.
 func (c Client) survivingNamespace() *os.File {
 	if !userns.Outside() {
 		return nil
@@ -91,6 +92,11 @@ func (c Client) survivingNamespace() *os.File {
 	for _, running := range liveContainers(c.Dir) {
 		if parent, err := parentNamespace(running); err == nil {
 			return parent
+		}
+	}
+	if member := c.Dir.Member(); member != 0 {
+		if ns, err := os.Open(fmt.Sprintf("/proc/%d/ns/user", member)); err == nil {
+			return ns
 		}
 	}
 	return nil

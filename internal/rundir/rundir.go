@@ -8,11 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"syscall"
-
-	"golang.org/x/sys/unix"
 
 	"yoq/internal/lock"
 	"yoq/internal/userns"
@@ -23,7 +19,7 @@ type Dir string
 
 // Open returns the user's runtime directory, making it if need be.
 func Open() (Dir, error) {
-	path, err := Private(userns.RuntimeDir())
+	path, err := Private(userns.RuntimeDir(), "containers")
 	if err != nil {
 		return "", fmt.Errorf("runtime directory: %w; set XDG_RUNTIME_DIR to a directory of your own", err)
 	}
@@ -34,32 +30,6 @@ func Open() (Dir, error) {
 		}
 	}
 	return d, nil
-}
-
-// Private makes sure that path is a directory that is ours alone, and returns
-// it with symlinks resolved.
-func Private(path string) (string, error) {
-	if err := os.MkdirAll(path, 0o700); err != nil {
-		return "", err
-	}
-	resolved, err := filepath.EvalSymlinks(path)
-	if err != nil {
-		return "", err
-	}
-	// Under /tmp, someone else may have put a link or a directory in our place.
-	var st unix.Stat_t
-	for _, p := range []string{path, resolved} {
-		if err := unix.Lstat(p, &st); err != nil {
-			return "", &fs.PathError{Op: "stat", Path: p, Err: err}
-		}
-		if int(st.Uid) != os.Geteuid() && (p == resolved || filepath.Dir(p) == "/tmp") {
-			return "", fmt.Errorf("%s belongs to another user", p)
-		}
-	}
-	if st.Mode&0o077 != 0 {
-		err = os.Chmod(resolved, 0o700)
-	}
-	return resolved, err
 }
 
 func (d Dir) join(name string) string { return filepath.Join(string(d), name) }
@@ -104,37 +74,4 @@ func (d Dir) OpenLog() (*os.File, error) {
 		flags |= os.O_TRUNC
 	}
 	return os.OpenFile(d.Log(), flags, 0o600)
-}
-
-// Background starts another yoq that may outlive this one, in the user's
-// namespace: see [userns.Start] for existing. It shares no terminal, working
-// directory or descriptor with us but the files given, from [userns.ExtraFD] on.
-func (d Dir) Background(args []string, existing *os.File, files ...*os.File) error {
-	log, err := d.OpenLog()
-	if err != nil {
-		return err
-	}
-	defer log.Close()
-	// A pipe that the shell left us would otherwise stay open, and its reader wait.
-	if err := unix.CloseRange(3, ^uint(0), unix.CLOSE_RANGE_CLOEXEC); err != nil {
-		return os.NewSyscallError("close_range", err)
-	}
-	cmd := &exec.Cmd{
-		Path: Executable(), Args: args, Dir: "/", Stderr: log, ExtraFiles: files,
-		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-	}
-	err = userns.Start(cmd, existing)
-	if cmd.Process != nil {
-		go func() { _ = cmd.Wait() }()
-	}
-	return err
-}
-
-// Executable names this program: by its path, so that an upgrade takes effect,
-// unless that has gone.
-func Executable() string {
-	if path, err := os.Executable(); err == nil && unix.Access(path, unix.X_OK) == nil {
-		return path
-	}
-	return "/proc/self/exe"
 }

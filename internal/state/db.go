@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"path/filepath"
 
 	"modernc.org/sqlite"
@@ -65,6 +66,7 @@ var ErrFull = errors.New("no space left for the database")
 // DB is an open database.
 type DB struct {
 	sql     *sql.DB
+	path    string
 	reserve reserve
 }
 
@@ -73,18 +75,14 @@ func Open(ctx context.Context, dir string) (*DB, error) {
 	path := filepath.Join(dir, "yoq.db")
 	options := url.Values{
 		"_txlock": {"immediate"},
-		"_pragma": {
-			"busy_timeout(60000)", "foreign_keys(1)", "synchronous(normal)",
-			// Whoever opens the database alone reads the whole log, so keep it short.
-			"wal_autocheckpoint(128)",
-		},
+		"_pragma": {"busy_timeout(60000)", "foreign_keys(1)", "synchronous(normal)", "wal_autocheckpoint(0)"},
 	}
 	pool, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
 	if err != nil {
 		return nil, err
 	}
 	pool.SetMaxOpenConns(1)
-	db := &DB{pool, reserve(path + "-reserve")}
+	db := &DB{pool, path, reserve(path + "-reserve")}
 	if err := db.migrate(ctx, dir); err != nil {
 		return nil, errors.Join(fmt.Errorf("open %s: %w", path, explain(err)), pool.Close())
 	}
@@ -140,8 +138,19 @@ func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
 		_ = tx.Rollback() // SQLite has done so already after some errors.
 		return explain(err)
 	}
-	return explain(tx.Commit())
+	if err := tx.Commit(); err != nil {
+		return explain(err)
+	}
+	// Whoever opens the database alone reads the whole log, so it is kept short.
+	// SQLite's own checkpoint would not do: it leaves emptying the log to the
+	// process's next write, and a command may have none.
+	if log, err := os.Stat(db.path + "-wal"); err == nil && log.Size() > maxLogSize {
+		_ = db.Sync(ctx) // The change is made, and the next one tries again.
+	}
+	return nil
 }
+
+const maxLogSize = 384 << 10
 
 func hasCode(err error, code int) bool {
 	e, ok := errors.AsType[*sqlite.Error](err)
@@ -180,6 +189,6 @@ func scanString(rows *sql.Rows) (string, error) {
 
 // Sync returns once all changes so far would outlast a power cut.
 func (db *DB) Sync(ctx context.Context) error {
-	_, err := db.sql.ExecContext(ctx, "PRAGMA wal_checkpoint(FULL)")
+	_, err := db.sql.ExecContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)")
 	return explain(err)
 }

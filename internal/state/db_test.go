@@ -114,3 +114,13 @@ func TestAnImageThatLosesItsNameStaysUntagged(t *testing.T) {
 		}
 	}
 }
+
+func TestTheLogStaysShort(t *testing.T) {
+	db := open(t, t.TempDir())
+	for i := range 300 {
+		check(t, db.AddVolume(t.Context(), Volume{Name: fmt.Sprint(i)}))
+		if log, err := os.Stat(db.path + "-wal"); err != nil || log.Size() > maxLogSize {
+			t.Fatalf("after %d changes: %+v, %v", i, log, err)
+		}
+	}
+}

@@ -116,25 +116,28 @@ func TestCommandDiesAtEveryStep(t *testing.T) {
 	})
 }
 
-// killingAt holds the command at a step while it kills other processes.
-func killingAt(prefixes ...string) func(*testing.T, *testhost.Host, string, []string) {
-	return func(t *testing.T, h *testhost.Host, step string, command []string) {
-		cmd := h.Command("yoq", command...)
-		cmd.Env, cmd.Stderr = append(cmd.Env, crash.PauseVariable+"="+step), t.Output()
-		check(t, cmd.Start())
-		h.Eventually(func() error {
-			if stat, err := proc.ReadStat(cmd.Process.Pid); err != nil || stat.State != 'T' {
-				return fmt.Errorf("the command has not reached %s: state %c, %w", step, stat.State, err)
-			}
-			return nil
-		})
-		for _, prefix := range prefixes {
-			killOnHost(h, prefix)
+// pausedAt holds a command at a step while something else happens, and returns its exit status.
+func pausedAt(t *testing.T, h *testhost.Host, step string, meanwhile func(), command ...string) int {
+	cmd := h.Command("yoq", command...)
+	cmd.Env, cmd.Stderr = append(cmd.Env, crash.PauseVariable+"="+step), t.Output()
+	check(t, cmd.Start())
+	h.Eventually(func() error {
+		if stat, _ := proc.ReadStat(cmd.Process.Pid); stat.State != 'T' {
+			return fmt.Errorf("the command has not stopped at %s", step)
 		}
-		check(t, cmd.Process.Signal(unix.SIGCONT))
+		return nil
+	})
+	meanwhile()
+	check(t, cmd.Process.Signal(unix.SIGCONT))
+	status, err := testhost.ExitStatus(cmd.Wait())
+	check(t, err)
+	return status
+}
+
+func killing(prefix string) func(*testing.T, *testhost.Host, string, []string) {
+	return func(t *testing.T, h *testhost.Host, step string, command []string) {
 		// A launch may lose its supervisor, but must then fail in good order.
-		status, err := testhost.ExitStatus(cmd.Wait())
-		check(t, err)
+		status := pausedAt(t, h, step, func() { killOnHost(h, prefix) }, command...)
 		if status != 0 && (command[0] != "run" || status != 125) {
 			t.Fatalf("after %s, the command exited with %d", step, status)
 		}
@@ -158,8 +161,8 @@ func killOnHost(h *testhost.Host, prefix string) {
 	}
 }
 
-func TestSupervisorsDieAtEveryStep(t *testing.T) { atEveryStep(t, killingAt("yoq-supervisor")) }
-func TestKeeperDiesAtEveryStep(t *testing.T)     { atEveryStep(t, killingAt("yoq-keeper")) }
+func TestSupervisorsDieAtEveryStep(t *testing.T) { atEveryStep(t, killing("yoq-supervisor")) }
+func TestKeeperDiesAtEveryStep(t *testing.T)     { atEveryStep(t, killing("yoq-keeper")) }
 
 func TestSupervisorDiesCleaningUp(t *testing.T) {
 	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {

@@ -144,8 +144,11 @@ func killDuring(t *testing.T, h *testhost.Host, command []string, target string,
 	cmd, start := h.Command("yoq", command...), time.Now()
 	cmd.Stderr = t.Output()
 	check(t, cmd.Start())
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = cmd.Wait() // It may fail, as in stopping what is not there.
+	}()
 	select {
 	case <-ended:
 		return time.Since(start), false

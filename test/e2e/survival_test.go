@@ -115,6 +115,21 @@ func TestRestartOutlivesItsWaiter(t *testing.T) {
 	})
 }
 
+func TestRunOutlivesTheKeeperOfItsPull(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		h.Yoq("ps")
+		replaceKeeper := func() {
+			killOnHost(h, "yoq-keeper")
+			h.Yoq("run", "--rm", testhost.Debian, "true")
+		}
+		if status := pausedAt(t, h, "pull.name", replaceKeeper, "run", "-d", "--name", "late", testhost.Busybox, "sleep", "600"); status != 0 {
+			t.Fatalf("exit status %d", status)
+		}
+		h.Yoq("exec", "late", "true")
+		h.Yoq("rm", "-f", "late")
+	})
+}
+
 func TestReboot(t *testing.T) {
 	for name, reboot := range map[string]func(*testing.T, *testhost.Host){
 		"runtime directory in memory": func(_ *testing.T, h *testhost.Host) { h.Reboot() },
