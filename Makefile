@@ -20,7 +20,7 @@ ISOLATED := -count=1 -exec $(CURDIR)/scripts/isolate
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
-VM_RUN ?= ^TestDoctorOn|^TestLayersHide|^TestScript$$/^(limit_.*|confinement|exec|network_names|network_outside)$$
+VM_RUN ?= ^TestDoctorOn|^TestLayersHide|^TestScript$$/^(limit_.*|confinement|exec|pause|stats|network_names|network_outside)$$
 
 .PHONY: build demo test test-vm lint bench fuzz fixtures linter clean $(HELLO)
 
