@@ -67,15 +67,21 @@ func (h *Host) mounts() []string {
 
 func (h *Host) isOwnMount(target string) bool { return slices.Contains(h.ownMounts, target) }
 
-// links lists those of a kind on the host and in the keeper's namespace.
+// links lists those of a kind on the host and in the namespaces that the keeper
+// holds open. A rootless keeper has the bridge in one, but does not live there.
 func (h *Host) links(kind string) []string {
-	pids := []int{1}
+	namespaces := []string{"/proc/1/ns/net"}
 	for _, keeper := range h.Find(keeperCommand) {
-		pids = append(pids, keeper.PID)
+		fds, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", keeper.PID)) // The pattern is well-formed.
+		for _, fd := range fds {
+			if target, _ := os.Readlink(fd); strings.HasPrefix(target, "net:") {
+				namespaces = append(namespaces, fd)
+			}
+		}
 	}
 	var names []string
-	for _, pid := range pids {
-		links, err := linksOf(pid)
+	for _, namespace := range namespaces {
+		links, err := linksIn(namespace)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			names = append(names, err.Error()) // A listing that a change interrupted is retried.
 		}
@@ -89,8 +95,8 @@ func (h *Host) links(kind string) []string {
 	return slices.Compact(names)
 }
 
-func linksOf(pid int) ([]netlink.Link, error) {
-	namespace, err := netns.GetFromPid(pid)
+func linksIn(path string) ([]netlink.Link, error) {
+	namespace, err := netns.GetFromPath(path)
 	if err != nil {
 		return nil, err
 	}

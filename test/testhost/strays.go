@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
 
@@ -21,7 +19,7 @@ func (h *Host) CheckNoStrays() {
 	h.Yoq("ps")
 	h.Eventually(func() error {
 		// Gathered before yoq is asked again, as that too would tidy up.
-		veths, addresses, cgroups := h.bridgePorts(), h.addresses(), h.cgroups.added()
+		veths, addresses, cgroups := h.links("veth"), h.addresses(), h.cgroups.added()
 		runDirs, dirs := subdirectories(filepath.Join(h.Runtime, "containers")), subdirectories(filepath.Join(h.State(), "containers"))
 		scratch, _ := filepath.Glob(filepath.Join(h.State(), "images/tmp/*")) // The pattern is well-formed.
 		running := strings.Fields(h.Yoq("ps", "-q", "--filter", "status=running"))
@@ -41,37 +39,6 @@ func (h *Host) CheckNoStrays() {
 			count("addresses and their owners", addresses, 2),
 		)
 	})
-}
-
-// bridgePorts lists the veths on the host and in the namespaces that the keeper holds open.
-func (h *Host) bridgePorts() []string {
-	names := h.links("veth")
-	for _, keeper := range h.Find(keeperCommand) {
-		fds, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", keeper.PID))
-		for _, fd := range fds {
-			if target, _ := os.Readlink(fd); !strings.HasPrefix(target, "net:") {
-				continue
-			}
-			namespace, err := netns.GetFromPath(fd)
-			if err != nil {
-				continue
-			}
-			handle, err := netlink.NewHandleAt(namespace, unix.NETLINK_ROUTE)
-			namespace.Close()
-			if err != nil {
-				continue
-			}
-			links, _ := handle.LinkList()
-			handle.Close()
-			for _, link := range links {
-				if link.Type() == "veth" && link.Attrs().Name != uplink {
-					names = append(names, link.Attrs().Name)
-				}
-			}
-		}
-	}
-	slices.Sort(names)
-	return slices.Compact(names)
 }
 
 func notOf(ids, paths []string) []string {

@@ -59,6 +59,20 @@ func TestLeaksAreSeen(t *testing.T) {
 	})
 }
 
+// The same goes for one that looked in other places than yoq uses.
+func TestARunningContainerWouldBeALeak(t *testing.T) {
+	Both(t, Config{Delegated: true}, func(t *testing.T, h *Host) {
+		id := h.Yoq("run", "-d", Busybox, "sleep", "600")
+		report := fmt.Sprint(h.leaks())
+		for _, want := range []string{"veths", "cgroups", "addresses", "runtime directories", "container directories", "supervisors"} {
+			if !strings.Contains(report, want+" left over") {
+				t.Errorf("no %s in the report:\n%s", want, report)
+			}
+		}
+		h.Yoq("rm", "-f", id)
+	})
+}
+
 func TestKillFindsAnOrphan(t *testing.T) {
 	Both(t, Config{}, func(t *testing.T, h *Host) {
 		h.Output(h.Command("sh", "-c", "sleep 600 >/dev/null 2>&1 &"))
