@@ -115,12 +115,13 @@ func (c cable) create() (netlink.Link, error) {
 	if err := c.outside.LinkAdd(veth); !errors.Is(err, unix.EEXIST) {
 		return veth, err
 	}
-	if _, err := c.inside.LinkByName(containerLink); err == nil {
-		return c.outside.LinkByName(attrs.Name)
+	_, innerErr := c.inside.LinkByName(containerLink)
+	if outer, err := c.outside.LinkByName(attrs.Name); err == nil && innerErr == nil {
+		return outer, nil
 	}
-	// The address is ours, so the link is from an earlier namespace, such as
-	// that of a restarted container, which the kernel has yet to reap.
-	if err := deleteLink(c.outside, attrs.Name); err != nil {
+	// One end alone leads to a namespace that the kernel has yet to reap: a
+	// restarted container's, or a rootless bridge's whose holders were killed.
+	if err := errors.Join(deleteLink(c.outside, attrs.Name), deleteLink(c.inside, containerLink)); err != nil {
 		return nil, err
 	}
 	return veth, c.outside.LinkAdd(veth)

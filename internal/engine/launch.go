@@ -199,10 +199,29 @@ func (l *launch) plug() error {
 	if err != nil {
 		return err
 	}
-	if userns.Rootless() {
-		_ = l.process.Hold(bridge) // If the supervisor is dead, its successor is given it.
+	if !userns.Rootless() {
+		return network.Plug(bridge, ns, l.endpoint)
 	}
-	return network.Plug(bridge, ns, l.endpoint)
+	_ = l.process.Hold(bridge) // If the supervisor is dead, its successor is given it.
+	plugErr := network.Plug(bridge, ns, l.endpoint)
+
+	// If the keeper was killed meanwhile, the next may have made another bridge.
+	current, err := l.keeper.Sync(l.id)
+	if err != nil {
+		return err
+	}
+	defer current.Close()
+	if sameFile(bridge, current) {
+		return plugErr
+	}
+	_ = l.process.Hold(current)
+	return network.Plug(current, ns, l.endpoint)
+}
+
+func sameFile(a, b *os.File) bool {
+	infoA, errA := a.Stat()
+	infoB, errB := b.Stat()
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 // confine completes the spec from what the image's files say, and applies it.

@@ -15,7 +15,7 @@ import (
 
 // dockerID answers to both of the spellings that Docker's templates accept.
 type dockerID struct {
-	Id string //nolint:revive,staticcheck // Docker's key.
+	Id string
 	ID string `json:"-"`
 }
 
@@ -75,7 +75,7 @@ type dockerNetworkSettings struct {
 type dockerEndpoint struct{ IPAddress, Gateway string }
 
 type dockerBinding struct {
-	HostIp   string //nolint:revive,staticcheck // Docker's key.
+	HostIp   string
 	HostPort string
 }
 

@@ -21,8 +21,17 @@ import (
 func TestContainersOutliveAllOfYoq(t *testing.T) {
 	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		b := startBystander(t, h)
-		for range 2 {
+		for _, lingering := range []bool{false, true} {
+			// The kernel reaps a rootless bridge's namespace in its own time.
+			var old *os.File
+			if lingering && h.Rootless {
+				var err error
+				old, err = os.Open(fmt.Sprintf("/proc/%d/fd/14", h.Find("yoq-supervisor")[0].PID))
+				check(t, err)
+			}
 			killOnHost(h, "yoq-")
+			h.Yoq("ps")
+			old.Close()
 			h.CheckNoStrays()
 			b.check()
 			if got := h.Yoq("run", "--rm", testhost.Busybox, "wget", "-qO-", bystanderName, testhost.WebName); !strings.HasPrefix(got, "alive\nhello") {
