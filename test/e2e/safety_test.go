@@ -272,3 +272,18 @@ func TestBombIsRefusedInLittleMemory(t *testing.T) {
 		}
 	})
 }
+
+// The other way to protect the binary, a sealed copy, costs each launch and each supervisor.
+func TestSupervisorsShareTheBinary(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		id := h.Yoq("run", "-d", testhost.Busybox, "sleep", "600")
+		running, err := os.Stat(fmt.Sprintf("/proc/%d/exe", h.Find("yoq-supervisor")[0].PID))
+		check(t, err)
+		installed, err := os.Stat(h.Command("yoq").Path)
+		check(t, err)
+		if !os.SameFile(running, installed) {
+			t.Error("the supervisor runs a copy")
+		}
+		h.Yoq("rm", "-f", id)
+	})
+}

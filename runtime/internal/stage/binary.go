@@ -53,8 +53,7 @@ func mountReadOnly(running *os.File) (*os.File, error) {
 
 	want, err1 := running.Stat()
 	got, err2 := mount.Stat()
-	err = errors.Join(err1, err2, unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}))
-	if err == nil && !os.SameFile(want, got) {
+	if err = errors.Join(err1, err2); err == nil && !os.SameFile(want, got) {
 		err = errors.New("the binary was replaced while it ran")
 	}
 	if err != nil {
@@ -64,7 +63,14 @@ func mountReadOnly(running *os.File) (*os.File, error) {
 }
 
 func cloneMount(path string) (int, error) {
-	return unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+	if err != nil {
+		return -1, err
+	}
+	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}); err != nil {
+		return -1, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
 }
 
 // cloneMountInOwnNamespace serves a rootless caller, who may clone mounts only
