@@ -6,6 +6,8 @@ PKG ?= ./...
 RUN ?= .
 BENCH ?= .
 FUZZTIME ?= 30s
+KILLS ?= 1000
+SEED ?= 1
 
 # One set of flags for every go command, so that they share the build cache.
 export GOFLAGS += -trimpath -tags=netgo,osusergo
@@ -17,12 +19,12 @@ GOLANGCI := .cache/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 HELLO := .cache/bin/hello
 IMAGES := .cache/images
 ISOLATED := -count=1 -exec $(CURDIR)/scripts/isolate
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh)
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
 VM_RUN ?= ^TestDoctorOn|^TestLayersHide|^TestScript$$/^(limit_.*|confinement|exec|pause|stats|network_names|network_outside)$$
 
-.PHONY: build demo test test-vm lint bench fuzz fixtures linter clean $(HELLO)
+.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
 
 build:
 	@scripts/require build
@@ -38,6 +40,13 @@ test: fixtures
 test-vm: fixtures
 	@scripts/require vm
 	go test -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -run '$(VM_RUN)' ./test/e2e
+
+test-systemd: build
+	@scripts/require run vm systemd
+	scripts/vm test/systemd/run.sh bin/yoq
+
+test-kills: fixtures
+	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
 
 bench: fixtures
 	@scripts/require bench
