@@ -10,7 +10,7 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
-	"yoq/image/internal/compress"
+	"yoq/internal/compress"
 )
 
 const (

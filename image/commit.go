@@ -43,7 +43,7 @@ func (l *Lease) commit(ctx context.Context, base *Digest, upperDir string, edit 
 	defer func() { _ = src.Close() }()
 
 	if upperDir != "" {
-		if err := d.addLayer(ctx, src, upperDir, exclude); err != nil {
+		if err := d.addLayer(src, func(w io.Writer) error { return tartree.PackLayer(ctx, w, upperDir, exclude) }); err != nil {
 			return nil, err
 		}
 	}
@@ -55,7 +55,11 @@ func (l *Lease) commit(ctx context.Context, base *Digest, upperDir string, edit 
 	}
 	d.config.RootFS = v1.RootFS{Type: "layers", DiffIDs: diffIDs}
 
-	config, err := src.add(d.types.config, func(w io.Writer) error { return json.NewEncoder(w).Encode(d.config) })
+	return l.installDraft(ctx, src, d, func(w io.Writer) error { return json.NewEncoder(w).Encode(d.config) })
+}
+
+func (l *Lease) installDraft(ctx context.Context, src *staged, d *draft, writeConfig func(io.Writer) error) (*Image, error) {
+	config, err := src.add(d.types.config, writeConfig)
 	if err != nil {
 		return nil, err
 	}
@@ -105,12 +109,12 @@ func (l *Lease) newDraft(base *Digest) (*draft, error) {
 	return d, nil
 }
 
-func (d *draft) addLayer(ctx context.Context, dst *staged, upperDir string, exclude []string) error {
+func (d *draft) addLayer(dst *staged, pack func(io.Writer) error) error {
 	diff := newDigester()
 	blob, err := dst.add(d.types.layer, func(w io.Writer) error {
 		buffered := bufio.NewWriterSize(w, 128<<10) // The compressor writes in crumbs.
 		zw := gzip.NewWriter(buffered)
-		if err := tartree.PackLayer(ctx, io.MultiWriter(zw, diff), upperDir, exclude); err != nil {
+		if err := pack(io.MultiWriter(zw, diff)); err != nil {
 			return err
 		}
 		if err := zw.Close(); err != nil {

@@ -10,7 +10,7 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/types"
 
-	"yoq/image/internal/compress"
+	"yoq/internal/compress"
 )
 
 // Load stores the images in a Docker or OCI archive, compressed or not, and

@@ -12,7 +12,7 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"golang.org/x/sync/errgroup"
 
-	"yoq/image/internal/compress"
+	"yoq/internal/compress"
 	"yoq/internal/inroot/tartree"
 )
 

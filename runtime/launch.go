@@ -28,6 +28,8 @@ type Options struct {
 	Stdin Stdin
 	// Init puts a PID 1 above the program, to reap orphans and pass on signals.
 	Init bool
+	// Tied has the container killed when no session is left, as when the caller dies.
+	Tied bool
 	// Defaults fill in limits that the spec leaves out, where cgroups allow.
 	Defaults specs.LinuxResources
 }
@@ -86,7 +88,11 @@ func Fork(ctx context.Context, dir string, spec *specs.Spec, options Options) (_
 	if err := l.clone(); err != nil {
 		return nil, explain(err)
 	}
-	return l, l.supervise(l.stage, options.Supervision, 0)
+	var flags uint64
+	if options.Tied {
+		flags = stage.SuperviseTied
+	}
+	return l, l.supervise(l.stage, options.Supervision, flags)
 }
 
 func (l *Launch) startStage() error {

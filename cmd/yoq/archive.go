@@ -7,13 +7,13 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
 	"yoq/image"
+	"yoq/internal/atomicfile"
 	"yoq/internal/console"
 	"yoq/internal/engine"
 )
@@ -32,7 +32,7 @@ func newSaveCommand() *cobra.Command {
 			}
 			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM) // so that the partial file goes
 			defer stop()
-			return replaceFile(output, func(w io.Writer) error { return e.Save(ctx, w, names, format) })
+			return atomicfile.Replace(output, func(w io.Writer) error { return e.Save(ctx, w, names, format) })
 		}),
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "Write to this `file`, not to stdout")
@@ -44,29 +44,6 @@ func newSaveCommand() *cobra.Command {
 		return nil
 	})
 	return cmd
-}
-
-// replaceFile leaves what was at path alone unless write succeeds. A device or
-// pipe is written to as it is.
-func replaceFile(path string, write func(io.Writer) error) error {
-	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
-		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-		if err != nil {
-			return err
-		}
-		return errors.Join(write(f), f.Close())
-	}
-	f, err := os.CreateTemp(filepath.Dir(path), ".yoq-save-")
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err))
-	}
-	if err = errors.Join(write(f), f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		_ = os.Remove(f.Name())
-	}
-	return err
 }
 
 func newLoadCommand() *cobra.Command {

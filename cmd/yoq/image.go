@@ -99,7 +99,7 @@ func describeRemoval(n engine.NamedImage) string {
 func newPruneCommand() *cobra.Command {
 	var tagged, json bool
 	cmd := &cobra.Command{
-		Use: "prune", Short: "Remove untagged images, and content that nothing needs", Args: takes(0, 0),
+		Use: "prune", Short: "Remove untagged images, cached build steps unused for a week, and content that nothing needs", Args: takes(0, 0),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			reclaimed, err := e.Prune(ctx, tagged)
 			if err != nil {
@@ -108,7 +108,7 @@ func newPruneCommand() *cobra.Command {
 			return printReclaimed(reclaimed, json)
 		}),
 	}
-	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has")
+	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has, and the whole build cache")
 	cmd.Flags().BoolP("force", "f", false, "Do not ask first; this command never does")
 	jsonFlag(cmd, &json)
 	return cmd

@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 
+	"yoq/internal/doctor"
 	"yoq/internal/engine"
 	"yoq/internal/keeper"
 	"yoq/internal/view"
@@ -26,6 +27,8 @@ func main() {
 		err = engine.AfterExit(ctx, args[1], args[2])
 	case args[0] == engine.RestartProcess && len(args) == 3:
 		err = engine.RestartWhenDue(ctx, args[1], args[2])
+	case args[0] == doctor.ProbeProcess && len(args) == 2:
+		err = doctor.Probe(args[1])
 	default:
 		err = newRootCommand().ExecuteContext(ctx)
 	}

@@ -34,7 +34,8 @@ func newRootCommand() *cobra.Command {
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
 		group("image", "Manage images", append(imageCommands(),
 			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
-		newVolumeCommand(), newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newVersionCommand())
+		newVolumeCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
+		newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newVersionCommand())
 	return root
 }
 
@@ -48,7 +49,7 @@ func containerCommands() []*cobra.Command {
 }
 
 func imageCommands() []*cobra.Command {
-	return []*cobra.Command{newPullCommand(), newPushCommand(), newTagCommand(), newSaveCommand(), newLoadCommand(), newPruneCommand()}
+	return []*cobra.Command{newBuildCommand(), newPullCommand(), newPushCommand(), newTagCommand(), newSaveCommand(), newLoadCommand(), newPruneCommand()}
 }
 
 func aliased(command *cobra.Command, aliases ...string) *cobra.Command {

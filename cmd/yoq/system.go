@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/image"
 	"yoq/internal/doctor"
 	"yoq/internal/engine"
 	"yoq/internal/view"
@@ -77,7 +78,7 @@ func newContainerPruneCommand() *cobra.Command {
 
 func newSystemPruneCommand() *cobra.Command {
 	var tagged, volumes bool
-	cmd := pruneCommand("Remove all containers that are not running, and untagged images", func(ctx context.Context, e *engine.Engine) error {
+	cmd := pruneCommand("Remove all containers that are not running, untagged images and the build cache", func(ctx context.Context, e *engine.Engine) error {
 		err := printNames(e.PruneContainers(ctx))
 		if err == nil && volumes {
 			err = printNames(e.PruneVolumes(ctx, false))
@@ -85,11 +86,15 @@ func newSystemPruneCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		reclaimed, err := e.Prune(ctx, tagged)
+		steps, err := e.PruneBuilds(ctx)
 		if err != nil {
 			return err
 		}
-		return printReclaimed(reclaimed, false)
+		rest, err := e.Prune(ctx, tagged)
+		if err != nil {
+			return err
+		}
+		return printReclaimed(image.Reclaimed{Blobs: steps.Blobs + rest.Blobs, Layers: steps.Layers + rest.Layers, Bytes: steps.Bytes + rest.Bytes}, false)
 	})
 	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has")
 	cmd.Flags().BoolVar(&volumes, "volumes", false, "Also remove the anonymous volumes that no container has")

@@ -1,6 +1,4 @@
-// Package atomicfile keeps small versioned JSON records in the runtime
-// directory. A reader sees a whole record or none. Nothing is synced: the
-// records describe processes, and a power cut ends those too.
+// Package atomicfile writes files that a reader sees whole or not at all.
 package atomicfile
 
 import (
@@ -14,7 +12,9 @@ type envelope[T any] struct {
 	Record  T   `json:"record"`
 }
 
-// Write replaces the record at path. Writers of one path must take turns.
+// Write replaces the versioned JSON record at path. Writers of one path must
+// take turns. Nothing is synced: such records describe processes, and a power
+// cut ends those too.
 func Write[T any](path string, version int, record T) error {
 	data, err := json.Marshal(envelope[T]{version, record})
 	if err != nil {

@@ -14,6 +14,11 @@ func defaultCapabilities() []string {
 	}
 }
 
+// DockerCapabilities returns Docker's default set, which package managers expect.
+func DockerCapabilities() []string {
+	return append(defaultCapabilities(), "CAP_AUDIT_WRITE", "CAP_FSETID", "CAP_MKNOD", "CAP_SETFCAP", "CAP_SETPCAP", "CAP_SYS_CHROOT")
+}
+
 const allCapabilities = "CAP_ALL"
 
 // ParseCapability parses a name in any case, with or without "CAP_", or "ALL".

@@ -10,6 +10,9 @@ import (
 	"yoq/internal/textfile"
 )
 
+// DefaultPath is the search path of an image that sets none.
+const DefaultPath = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
 // maxEnvFile is several times what the kernel lets a program be started with.
 const maxEnvFile = 8 << 20
 

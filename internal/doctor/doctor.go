@@ -1,7 +1,7 @@
 // Package doctor finds out what this machine lets yoq do.
 //
 // Checks try the thing itself where they can, and leave the host as it was:
-// they write no file and load no module. A check that cannot tell says "could
+// they leave no file and load no module. A check that cannot tell says "could
 // not check", never that the thing is absent.
 package doctor
 

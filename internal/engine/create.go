@@ -21,6 +21,7 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/crash"
+	"yoq/internal/lock"
 	"yoq/internal/state"
 	"yoq/internal/userns"
 	"yoq/network"
@@ -94,7 +95,7 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 		return err
 	}
 
-	held, err := e.run.Locks().Take(lockNumber("container", c.ID))
+	held, err := e.run.Locks().Take(lock.Number("container", c.ID))
 	if err != nil {
 		return err
 	}

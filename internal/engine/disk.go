@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
@@ -28,7 +29,7 @@ func parseDigests(texts []string) ([]image.Digest, error) {
 	return digests, nil
 }
 
-// Collect deletes the image content that no name, container or transfer needs.
+// Collect deletes the image content that no name, container, transfer or cached step needs.
 func (e *Engine) Collect(ctx context.Context) (image.Reclaimed, error) {
 	return e.store.Collect(func() ([]image.Digest, error) {
 		// A power cut must not bring back a name whose content has gone.
@@ -39,12 +40,26 @@ func (e *Engine) Collect(ctx context.Context) (image.Reclaimed, error) {
 		if err != nil {
 			return nil, err
 		}
-		return parseDigests(inUse)
+		named, namedErr := parseDigests(inUse)
+		cached, cachedErr := e.builds.Roots()
+		return append(named, cached...), errors.Join(namedErr, cachedErr)
 	})
 }
 
-// Prune removes the untagged images that no container has, or with all, the
-// tagged ones too; and then whatever nothing needs.
+// PruneBuilds empties the build cache.
+func (e *Engine) PruneBuilds(ctx context.Context) (image.Reclaimed, error) {
+	if err := e.builds.Prune(time.Now()); err != nil {
+		return image.Reclaimed{}, err
+	}
+	return e.Collect(ctx)
+}
+
+// buildCacheLife is how long a step that is not used again outlasts [Engine.Prune].
+const buildCacheLife = 7 * 24 * time.Hour
+
+// Prune removes the untagged images that no container has and the old part of
+// the build cache, or with all, tagged images and the whole cache too; and then
+// whatever nothing needs.
 func (e *Engine) Prune(ctx context.Context, all bool) (image.Reclaimed, error) {
 	rows, err := e.db.ImageNames(ctx)
 	if err != nil {
@@ -62,8 +77,13 @@ func (e *Engine) Prune(ctx context.Context, all bool) (image.Reclaimed, error) {
 			return image.Reclaimed{}, err
 		}
 	}
+	since := time.Now()
+	if !all {
+		since = since.Add(-buildCacheLife)
+	}
+	cacheErr := e.builds.Prune(since)
 	reclaimed, err := e.Collect(ctx)
-	return reclaimed, errors.Join(err, e.removeStrays(ctx))
+	return reclaimed, errors.Join(cacheErr, err, e.removeStrays(ctx))
 }
 
 // removeStrays deletes the trash, and the files of containers whose rows a
@@ -127,7 +147,13 @@ func (e *Engine) DiskUsage(ctx context.Context) ([]DiskUsage, error) {
 		return nil, err
 	}
 	store, err := e.store.Usage(active)
-	return []DiskUsage{{"Images", len(images), len(active), store.Bytes, store.Reclaimable}, byContainers, byVolumes}, err
+	usage := []DiskUsage{{"Images", len(images), len(active), store.Bytes, store.Reclaimable}, byContainers, byVolumes}
+	// The steps' layers are in the store, and counted with the images.
+	if size := treeSize(e.builds.Dir()); size > 0 {
+		steps, _ := e.builds.Roots()
+		usage = append(usage, DiskUsage{"Build Cache", len(steps), 0, size, size})
+	}
+	return usage, err
 }
 
 // treeSize adds up the files in a tree, each once. It is an estimate, as the

@@ -53,5 +53,5 @@ func Diagnose(ctx context.Context, home string) []doctor.Check {
 	if run, err := rundir.Open(); err == nil {
 		env.Network = keeper.Client{Dir: run}.Network()
 	}
-	return doctor.Run(env)
+	return append(doctor.Run(env), doctor.Build(env))
 }

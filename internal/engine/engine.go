@@ -17,14 +17,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
+	"yoq/build"
 	"yoq/image"
 	"yoq/internal/keeper"
+	"yoq/internal/lock"
 	"yoq/internal/rundir"
 	"yoq/internal/state"
 	"yoq/internal/userns"
@@ -37,6 +38,7 @@ type Engine struct {
 	run       rundir.Dir
 	db        *state.DB
 	store     *image.Store
+	builds    *build.Cache
 	addresses *network.Registry
 	keeper    keeper.Client
 }
@@ -81,7 +83,7 @@ func Open(ctx context.Context, home string) (_ *Engine, err error) {
 			return nil, err
 		}
 	}
-	e.keeper = keeper.Client{Dir: e.run}
+	e.keeper, e.builds = keeper.Client{Dir: e.run}, build.OpenCache(e.home)
 	if e.addresses, err = network.OpenRegistry(e.run.Network()); err != nil {
 		return nil, err
 	}
@@ -101,17 +103,10 @@ func (e *Engine) containerDir(id string) string { return containerDir(e.home, id
 func (e *Engine) upperDir(id string) string     { return filepath.Join(e.containerDir(id), "upper") }
 func (e *Engine) workDir(id string) string      { return filepath.Join(e.containerDir(id), "work") }
 
-// lockNumber picks the lock for a name. Two names share one only by a 62-bit coincidence.
-func lockNumber(kind, name string) int64 {
-	h := fnv.New64a()
-	_, _ = h.Write([]byte(kind + "\x00" + name))
-	return int64(h.Sum64() >> 2)
-}
-
 // locked calls change with the container locked, and its row as it is once
 // whatever was overdue has been done.
 func (e *Engine) locked(ctx context.Context, id string, change func(*state.Container) error) error {
-	held, err := e.run.Locks().Take(lockNumber("container", id))
+	held, err := e.run.Locks().Take(lock.Number("container", id))
 	if err != nil {
 		return err
 	}

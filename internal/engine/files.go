@@ -36,7 +36,7 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 	if err != nil {
 		return err
 	}
-	l := &launch{Engine: e, id: c.ID, name: c.Name, config: c.Config, image: img}
+	l := e.newLaunch(c, img)
 	// Nothing that only a program needs should be able to get in the way.
 	l.config.Network, l.config.Terminal, l.config.Devices = container.NoNetwork, false, nil
 	l.config.Limits, l.config.Ulimits, l.config.Groups = container.Limits{}, nil, nil

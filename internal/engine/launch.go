@@ -34,8 +34,12 @@ type launch struct {
 	*Engine
 	id, name string
 	config   container.Config
-	image    *image.Image // nil for a directory
-	console  Console
+	// The overlay's directories; the lower are bottom first.
+	lower       []string
+	upper, work string
+	// buildStep is set for a container with no row or log, which ends with its launcher.
+	buildStep bool
+	console   Console
 
 	endpoint network.Endpoint
 	bridge   func() (*os.File, error) // waits for the keeper
@@ -88,8 +92,18 @@ func (l *launch) steps() []step {
 	}
 }
 
+// newLaunch takes a nil image if a directory stands for it.
+func (e *Engine) newLaunch(c state.Container, img *image.Image) *launch {
+	l := &launch{Engine: e, id: c.ID, name: c.Name, config: c.Config, upper: e.upperDir(c.ID), work: e.workDir(c.ID)}
+	if l.lower = []string{c.Config.Rootfs}; img != nil {
+		l.lower = img.LayerDirs
+	}
+	return l
+}
+
 func (e *Engine) launch(ctx context.Context, c *state.Container, img *image.Image, console Console) (*Attachment, error) {
-	l := &launch{Engine: e, id: c.ID, name: c.Name, config: c.Config, image: img, console: console}
+	l := e.newLaunch(*c, img)
+	l.console = console
 	if err := runSteps(ctx, append(l.steps(), step{"start", l.start, nil})); err != nil {
 		return nil, err
 	}
@@ -100,6 +114,7 @@ func (e *Engine) launch(ctx context.Context, c *state.Container, img *image.Imag
 const (
 	homeLink    = "home"    // names the state directory that the run belongs to
 	bridgedMark = "bridged" // says that the keeper may be serving it
+	stepMark    = "step"    // says that it is a build step
 )
 
 func (l *launch) makeDirectories(context.Context) error {
@@ -111,10 +126,10 @@ func (l *launch) makeDirectories(context.Context) error {
 		return err
 	}
 	// A volatile mount marks its work directory against being used again.
-	if err := inroot.RemoveAll(l.workDir(l.id)); err != nil {
+	if err := inroot.RemoveAll(l.work); err != nil {
 		return err
 	}
-	for _, dir := range []string{l.upperDir(l.id), l.workDir(l.id)} {
+	for _, dir := range []string{l.upper, l.work} {
 		if err := os.MkdirAll(dir, 0o755); err != nil {
 			return err
 		}
@@ -159,6 +174,9 @@ func (l *launch) fork(ctx context.Context) (err error) {
 		return err
 	}
 	options := runtime.Options{Supervision: l.supervision(l.id, l.config), CacheDir: l.cacheDir(), Init: l.config.Init}
+	if l.buildStep {
+		options.Log, options.Tied = runtime.Log{}, true
+	}
 	l.spec.Linux.Resources = new(specs.LinuxResources)
 	*l.spec.Linux.Resources, options.Defaults = l.config.Limits.Resources()
 	switch {

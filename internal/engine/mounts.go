@@ -70,7 +70,7 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 		return err
 	}
 	mounts := l.spec.Mounts
-	if tmp, ok := l.tmpMount(root); ok {
+	if tmp, ok := l.tmpMount(root); ok && !l.buildStep { // A step may link and rename out of /tmp.
 		mounts = append(mounts, tmp)
 	}
 	for _, name := range networkFiles {

@@ -31,7 +31,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	errs := e.store.Tidy()
+	errs := errors.Join(e.store.Tidy(), e.builds.Tidy())
 	if len(present) > 0 {
 		errs = errors.Join(errs, e.keeper.Ensure())
 	}
@@ -39,7 +39,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) {
 			continue
 		}
-		held, err := e.run.Locks().Try(lockNumber("container", id))
+		held, err := e.run.Locks().Try(lock.Number("container", id))
 		if errors.Is(err, lock.ErrHeld) {
 			continue // It is being seen to.
 		} else if err != nil {
@@ -58,7 +58,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 func (e *Engine) settle(ctx context.Context, id string) (state.Container, error) {
 	c, err := e.db.Container(ctx, id)
 	if errors.Is(err, state.ErrNotFound) {
-		return c, errors.Join(err, e.releaseOrphan(id))
+		return c, errors.Join(err, e.releaseOrphan(ctx, id))
 	} else if err != nil {
 		return c, err
 	}
@@ -159,7 +159,7 @@ func (e *Engine) release(id string) error {
 
 // releaseOrphan frees a run that has no row here, unless another state
 // directory will see to it.
-func (e *Engine) releaseOrphan(id string) error {
+func (e *Engine) releaseOrphan(ctx context.Context, id string) error {
 	dir := e.run.Container(id)
 	if home, err := os.Readlink(filepath.Join(dir, homeLink)); err == nil && home != e.home {
 		if _, err := os.Stat(containerDir(home, id)); !errors.Is(err, fs.ErrNotExist) {
@@ -167,7 +167,13 @@ func (e *Engine) releaseOrphan(id string) error {
 		}
 	}
 	if run, err := runtime.Load(dir); err == nil && run.Alive() {
-		return nil
+		// A build step that is not locked has lost its build.
+		if _, err := os.Lstat(filepath.Join(dir, stepMark)); err != nil {
+			return nil //nolint:nilerr // It is no step.
+		}
+		if err := kill(ctx, run); err != nil {
+			return err
+		}
 	}
 	return e.release(id)
 }
@@ -186,7 +192,7 @@ func AfterExit(ctx context.Context, home, id string) error {
 	if log, err := run.OpenLog(); err == nil { // A supervisor has no stderr.
 		_ = unix.Dup2(int(log.Fd()), unix.Stderr)
 	}
-	held, err := run.Locks().Take(lockNumber("container", id))
+	held, err := run.Locks().Take(lock.Number("container", id))
 	if err != nil {
 		return err
 	}

@@ -25,7 +25,7 @@ func backingOff(c state.Container) bool { return c.Desired == state.Running && !
 // scheduleRestart starts a process to wait out this back-off, unless one is at
 // it. That process holds a lock to say so, and is replaced if it is killed.
 func (e *Engine) scheduleRestart(c state.Container) error {
-	claim, err := e.run.Locks().Try(lockNumber("restart", fmt.Sprint(c.ID, c.Finished.UnixNano())))
+	claim, err := e.run.Locks().Try(lock.Number("restart", fmt.Sprint(c.ID, c.Finished.UnixNano())))
 	if errors.Is(err, lock.ErrHeld) {
 		return nil
 	} else if err != nil {

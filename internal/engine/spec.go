@@ -15,8 +15,6 @@ import (
 	"yoq/internal/userns"
 )
 
-const defaultPath = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-
 // As root, a container's uid 0 owns the kernel's files. These would let it
 // read the host's memory and secrets, or change its settings.
 var (
@@ -76,7 +74,7 @@ func (l *launch) buildSpec() (*specs.Spec, error) {
 func buildProcess(config container.Config, console Console) *specs.Process {
 	p := &specs.Process{
 		Args:            config.Args(),
-		Env:             container.MergeEnv([]string{defaultPath, "HOSTNAME=" + config.Hostname}, config.Env),
+		Env:             container.MergeEnv([]string{container.DefaultPath, "HOSTNAME=" + config.Hostname}, config.Env),
 		Cwd:             config.WorkDir,
 		NoNewPrivileges: true,
 		Capabilities:    &specs.LinuxCapabilities{Bounding: config.Capabilities},
@@ -101,16 +99,12 @@ func addSeccomp(spec *specs.Spec) (err error) {
 
 func (l *launch) rootMount() specs.Mount {
 	// userxattr, as root too: the mount is made in the container's user namespace.
-	options := []string{"userxattr", "upperdir=" + l.upperDir(l.id), "workdir=" + l.workDir(l.id)}
+	options := []string{"userxattr", "upperdir=" + l.upper, "workdir=" + l.work}
 	if l.config.AutoRemove {
 		// Otherwise the unmount syncs the whole disk, for files about to be deleted.
 		options = append(options, "volatile")
 	}
-	layers := []string{l.config.Rootfs}
-	if l.image != nil {
-		layers = l.image.LayerDirs
-	}
-	for _, dir := range slices.Backward(layers) {
+	for _, dir := range slices.Backward(l.lower) {
 		options = append(options, "lowerdir+="+dir)
 	}
 	return specs.Mount{Destination: "/", Type: "overlay", Options: append(options, "lowerdir+="+l.skeletonDir())}

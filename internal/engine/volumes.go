@@ -15,6 +15,7 @@ import (
 	"yoq/internal/crash"
 	"yoq/internal/inroot"
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/lock"
 	"yoq/internal/state"
 )
 
@@ -90,7 +91,7 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 	if err := os.MkdirAll(data, 0o755); err != nil {
 		return err
 	}
-	held, err := e.run.Locks().Take(lockNumber("volume", data))
+	held, err := e.run.Locks().Take(lock.Number("volume", data))
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ package lock
 
 import (
 	"errors"
+	"hash/fnv"
 	"io/fs"
 	"os"
 
@@ -42,15 +43,25 @@ func AwaitRelease(dir *os.File) error {
 // or removed, so there is no race between removing one and taking it.
 type Table string
 
+// Number picks the lock for a name. Two names share one only by a 62-bit coincidence.
+func Number(kind, name string) int64 {
+	h := fnv.New64a()
+	_, _ = h.Write([]byte(kind + "\x00" + name))
+	return int64(h.Sum64() >> 2)
+}
+
 // Take waits for lock n.
-func (t Table) Take(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLKW) }
+func (t Table) Take(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLKW, unix.F_WRLCK) }
+
+// Share waits for lock n, which others may share but not take.
+func (t Table) Share(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLKW, unix.F_RDLCK) }
 
 // Try takes lock n, or returns [ErrHeld].
-func (t Table) Try(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLK) }
+func (t Table) Try(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLK, unix.F_WRLCK) }
 
-func (t Table) set(n int64, command int) (*os.File, error) {
+func (t Table) set(n int64, command int, kind int16) (*os.File, error) {
 	return take(string(t), os.O_RDWR|os.O_CREATE, func(fd int) error {
-		return unix.FcntlFlock(uintptr(fd), command, &unix.Flock_t{Type: unix.F_WRLCK, Start: n, Len: 1})
+		return unix.FcntlFlock(uintptr(fd), command, &unix.Flock_t{Type: kind, Start: n, Len: 1})
 	})
 }
 

@@ -92,8 +92,14 @@ func (p *podman) onThread(f func() error) error {
 
 func (p *podman) do(args ...string) {
 	p.t.Helper()
+	p.call("podman", args...)
+}
+
+// call runs podman, or buildah, which shares its settings and its images.
+func (p *podman) call(program string, args ...string) {
+	p.t.Helper()
 	var output bytes.Buffer
-	cmd := p.host.Command("podman", args...)
+	cmd := p.host.Command(program, args...)
 	cmd.Stdout, cmd.Stderr = &output, &output
 	if err := p.onThread(cmd.Run); err != nil {
 		p.t.Fatalf("%s: %v\n%s", cmd, err, &output)

@@ -14,8 +14,13 @@ import (
 
 func reportSpeedUp(t *testing.T, ours, theirs samples, atLeast float64) {
 	t.Helper()
+	reportAgainst(t, "podman", ours, theirs, atLeast)
+}
+
+func reportAgainst(t *testing.T, peer string, ours, theirs samples, atLeast float64) {
+	t.Helper()
 	ratio := theirs.over(ours)
-	report(t, row{ours.String(), "podman " + theirs.String(), ratio, fmt.Sprintf("at least %gx", atLeast), ratio < atLeast})
+	report(t, row{ours.String(), peer + " " + theirs.String(), ratio, fmt.Sprintf("at least %gx", atLeast), ratio < atLeast})
 }
 
 // compareRuns times `run --rm busybox true`. The two take turns, so that a

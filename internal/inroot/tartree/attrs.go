@@ -71,8 +71,8 @@ func portableXattr(name string) bool {
 		name != "security.selinux" && !strings.Contains(name, "=") // PAX has no way to write "=".
 }
 
-// readXattrs returns the portable extended attributes of an open file.
-func readXattrs(f *os.File) (map[string]string, error) {
+// ReadXattrs returns the portable extended attributes of an open file.
+func ReadXattrs(f *os.File) (map[string]string, error) {
 	fd := int(f.Fd())
 	if n, err := unix.Flistxattr(fd, nil); n == 0 || errors.Is(err, unix.ENOTSUP) {
 		return nil, nil

@@ -93,7 +93,7 @@ func (l *layer) inheritedAttrs(root *os.File, name string) (attrs, error) {
 	defer func() { _ = dir.Close() }()
 
 	a := attrsFromStat(st)
-	a.xattrs, err = readXattrs(dir)
+	a.xattrs, err = ReadXattrs(dir)
 	return a, err
 }
 

@@ -208,7 +208,7 @@ func (p *packer) begin(handle *os.File, st *unix.Stat_t, name string, typeflag b
 		return nil, err
 	}
 	a := attrsFromStat(st)
-	if a.xattrs, err = readXattrs(f); err == nil {
+	if a.xattrs, err = ReadXattrs(f); err == nil {
 		hdr := a.header(name, typeflag)
 		if typeflag == tar.TypeReg {
 			hdr.Size = st.Size

@@ -62,6 +62,7 @@ const (
 	SupervisePipes     = C.SUPERVISE_PIPES
 	SuperviseContainer = C.SUPERVISE_CONTAINER
 	SuperviseAdopted   = C.SUPERVISE_ADOPTED
+	SuperviseTied      = C.SUPERVISE_TIED
 	ExecNoInterpreter  = C.EXEC_NO_INTERPRETER
 )
 

@@ -70,6 +70,7 @@ enum supervise_flag {
 	SUPERVISE_PIPES = 1,     /* FD_READ_STDOUT and FD_READ_STDERR are in use */
 	SUPERVISE_CONTAINER = 2, /* FD_LISTENER and FD_DIR are */
 	SUPERVISE_ADOPTED = 4,   /* watch FD_TARGET, which is not our child */
+	SUPERVISE_TIED = 8,      /* kill the child once no client is left */
 };
 
 /* A batch is a uint64_t size, then ops. Each op is followed by its strings,

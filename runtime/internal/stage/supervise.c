@@ -162,6 +162,8 @@ static void serve_until_exit(uint64_t flags, int process)
 		bool behind = clients_behind();
 		int clients = clients_watch(fds + WATCH_CLIENTS), had_terminal = terminal;
 
+		if (flags & SUPERVISE_TIED && clients == 0)
+			syscall(SYS_pidfd_send_signal, process, SIGKILL, NULL, 0);
 		for (int s = WATCH_STDOUT; s <= WATCH_STDERR; s++)
 			fds[s] = (struct pollfd){ behind ? -1 : streams[s], POLLIN, 0 };
 		fds[WATCH_PROCESS] = (struct pollfd){ process, POLLIN, 0 };

@@ -1,0 +1,163 @@
+package build
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/moby/buildkit/frontend/dockerfile/instructions"
+	"github.com/opencontainers/go-digest"
+
+	"yoq/build/internal/tree"
+)
+
+const maxDownload = 64 << 30
+
+func isHTTP(source string) bool {
+	return strings.HasPrefix(source, "http://") || strings.HasPrefix(source, "https://")
+}
+
+func isGit(source string) bool {
+	address, _, _ := strings.Cut(source, "#")
+	return isHTTP(address) && strings.HasSuffix(address, ".git") ||
+		strings.HasPrefix(address, "git@") || strings.HasPrefix(address, "git://") || strings.HasPrefix(address, "ssh://")
+}
+
+func isRemote(source string) bool { return isHTTP(source) || isGit(source) }
+
+// addRemote fetches a source into a directory of its own, and passes it to add.
+func (s *stage) addRemote(ctx context.Context, c *copying, source string, command *instructions.AddCommand, add func(string, *tree.Node) error) error {
+	dir, err := s.scratch.newDir()
+	if err != nil {
+		return err
+	}
+	var name string
+	if c.how.From = tree.Dir(dir, nil); isGit(source) {
+		name, err = s.checkOut(ctx, source, dir, command)
+	} else {
+		name, err = s.download(ctx, source, dir, command.Checksum)
+	}
+	if err != nil {
+		return err
+	}
+	n, err := c.how.From.Find(name)
+	if n == nil {
+		return cmp.Or(err, fmt.Errorf("the repository has no %s", name))
+	}
+	return add(name, n)
+}
+
+// download asks the server each time, so a changed file is never missed. One
+// that a checksum pins is kept.
+func (s *stage) download(ctx context.Context, source, dir, checksum string) (name string, err error) {
+	address, err := url.Parse(source)
+	if err != nil {
+		return "", err
+	}
+	if name = path.Base(path.Join("/", address.Path)); name == "/" {
+		name = "__unnamed__" // as Docker calls it
+	}
+	file, kept := filepath.Join(dir, name), ""
+	if checksum != "" {
+		want, err := digest.Parse(checksum)
+		if err != nil || want.Algorithm() != digest.SHA256 {
+			return "", fmt.Errorf("bad checksum %q; write sha256: and 64 hex digits", checksum)
+		}
+		if kept = s.cache.path(downloadArea, want.Encoded()); os.Link(kept, file) == nil {
+			return name, nil
+		}
+	}
+	got, err := s.fetch(ctx, address, file)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("fetch %s: %w", address.Redacted(), err)
+	case checksum != "" && got != checksum:
+		return "", fmt.Errorf("%s has the checksum %s, not %s; update it if the change is expected", address.Redacted(), got, checksum)
+	case kept != "":
+		_ = os.Link(file, kept) // Another build may have been first.
+	}
+	return name, nil
+}
+
+func (s *stage) fetch(ctx context.Context, address *url.URL, file string) (checksum string, _ error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
+	if err != nil {
+		return "", err
+	}
+	request.Header.Set("Accept-Encoding", "identity") // or a .tar.gz might arrive unzipped
+	if header, ok := s.Secrets["HTTP_AUTH_HEADER_"+address.Hostname()]; ok {
+		request.Header.Set("Authorization", string(bytes.TrimSpace(header)))
+	} else if token, ok := s.Secrets["HTTP_AUTH_TOKEN_"+address.Hostname()]; ok {
+		request.Header.Set("Authorization", "Bearer "+string(bytes.TrimSpace(token)))
+	}
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return "", errors.Unwrap(err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return "", fmt.Errorf("the server answered %s; check the address", response.Status)
+	}
+	f, err := os.OpenFile(file, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return "", err
+	}
+	sum := sha256.New()
+	_, err = io.Copy(io.MultiWriter(f, sum), http.MaxBytesReader(nil, response.Body, maxDownload))
+	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return "", err
+	}
+	modified, err := http.ParseTime(response.Header.Get("Last-Modified"))
+	if err != nil {
+		modified = time.Unix(0, 0)
+	}
+	return fmt.Sprintf("sha256:%x", sum.Sum(nil)), os.Chtimes(file, modified, modified)
+}
+
+// checkOut gets "address[#ref[:subdirectory]]" with the host's git, and
+// returns the subdirectory.
+func (s *stage) checkOut(ctx context.Context, source, dir string, command *instructions.AddCommand) (string, error) {
+	address, fragment, _ := strings.Cut(source, "#")
+	ref, subdirectory, _ := strings.Cut(fragment, ":")
+	var commit []byte
+	for _, args := range [][]string{
+		{"init", "--quiet", "--template="},
+		{"remote", "add", "--", "origin", address},
+		{"fetch", "--quiet", "--depth=1", "--", "origin", cmp.Or(ref, "HEAD")},
+		{"checkout", "--quiet", "FETCH_HEAD"},
+		{"submodule", "--quiet", "update", "--init", "--recursive", "--depth=1"},
+		{"rev-parse", "HEAD"},
+	} {
+		var stderr bytes.Buffer
+		git := exec.CommandContext(ctx, "git", append([]string{"-c", "core.autocrlf=false"}, args...)...)
+		git.Dir, git.Stderr, git.Env = dir, &stderr, append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "GIT_DIR=.git", "GIT_WORK_TREE=.")
+		if socket := s.SSH["default"]; socket != "" {
+			git.Env = append(git.Env, "SSH_AUTH_SOCK="+socket)
+		}
+		var err error
+		if commit, err = git.Output(); errors.Is(err, exec.ErrNotFound) {
+			return "", errors.New("adding a repository needs git; install it")
+		} else if err != nil {
+			return "", fmt.Errorf("git %s: %s (%w)", args[0], bytes.TrimSpace(stderr.Bytes()), err)
+		}
+	}
+	if !bytes.HasPrefix(commit, []byte(command.Checksum)) {
+		return "", fmt.Errorf("the repository is at commit %s, not %s; update the checksum if the change is expected", bytes.TrimSpace(commit), command.Checksum)
+	}
+	if command.KeepGitDir == nil || !*command.KeepGitDir {
+		return "/" + subdirectory, os.RemoveAll(filepath.Join(dir, ".git"))
+	}
+	return "/" + subdirectory, nil
+}
