@@ -82,7 +82,7 @@ func TestBuildIsReproducibleAsRootAndRootless(t *testing.T) {
 func TestAddFetches(t *testing.T) {
 	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		var version, requests atomic.Int32
-		packed := archive(t, file("unpacked", "from an archive"))
+		packed := archive(t, file("", ""), file("unpacked", "from an archive"))
 		repository := filepath.Join(h.Work, "served/repo.git")
 		h.Output(h.Command("sh", "-ec", `git init -q r; cd r; mkdir sub; echo tracked >sub/file; git add .
 			git -c user.name=test -c user.email=test@example.test commit -qm first; git tag v1; git clone -q --bare . $0`, repository))

@@ -179,6 +179,9 @@ func (x *extractor) entry(hdr *tar.Header, content io.Reader) error {
 }
 
 func (x *extractor) rootEntry(hdr *tar.Header, a attrs) error {
+	if hdr.Name == "" && hdr.Typeflag == tar.TypeReg && hdr.Size == 0 {
+		return nil // Some writers open an archive with such an entry, for the directory they packed.
+	}
 	if hdr.Typeflag != tar.TypeDir {
 		return errors.New("the root can only be a directory")
 	}
