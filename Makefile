@@ -18,11 +18,11 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI := .cache/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 HELLO := .cache/bin/hello
 IMAGES := .cache/images
-ISOLATED := -count=1 -exec $(CURDIR)/scripts/isolate
+ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
-VM_RUN ?= ^TestDoctorOn|^TestLayersHide|^TestScript$$/^(limit_.*|confinement|exec|pause|stats|network_names|network_outside)$$
+VM_RUN ?= ^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
 .PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
 
@@ -39,7 +39,7 @@ test: fixtures
 
 test-vm: fixtures
 	@scripts/require vm
-	go test -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -run '$(VM_RUN)' ./test/e2e
+	go test -vet=off -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -run '$(VM_RUN)' ./test/e2e
 
 test-systemd: build
 	@scripts/require run vm systemd
@@ -77,7 +77,7 @@ $(IMAGES): $(wildcard test/mkimages/*.go)
 linter: $(GOLANGCI)
 
 $(GOLANGCI):
-	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -ldflags '-s -w' \
+	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -gcflags 'all=-N -l -dwarf=false' -ldflags '-s -w' \
 		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
 clean:

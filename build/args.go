@@ -50,12 +50,29 @@ func (f *file) heredocExpander(v variables) instructions.SingleWordExpander {
 	}
 }
 
+// parsePlatform takes the spellings that Docker does, such as "linux/x86_64" and "arm64".
 func parsePlatform(text string) (v1.Platform, error) {
-	p, err := v1.ParsePlatform(cmp.Or(text, "linux/"+runtime.GOARCH))
+	if text = strings.ToLower(cmp.Or(text, runtime.GOARCH)); !strings.Contains(text, "/") {
+		text = "linux/" + text
+	}
+	p, err := v1.ParsePlatform(text)
 	if err != nil || p.OS != "linux" || p.Architecture == "" || strings.Contains(text, ",") {
 		return v1.Platform{}, fmt.Errorf("bad platform %q; write one, such as linux/arm64", text)
 	}
+	p.Architecture = cmp.Or(map[string]string{"x86_64": "amd64", "x86-64": "amd64", "aarch64": "arm64", "i386": "386"}[p.Architecture], p.Architecture)
+	if variant, ok := map[string]string{"arm64/v8": "", "amd64/v1": "", "arm/": "v7"}[p.Architecture+"/"+p.Variant]; ok {
+		p.Variant = variant
+	}
 	return *p, nil
+}
+
+// normalizePlatform leaves "" alone, which accepts a local image of any platform.
+func normalizePlatform(text string) (string, error) {
+	if text == "" {
+		return "", nil
+	}
+	p, err := parsePlatform(text)
+	return p.String(), err
 }
 
 // setGlobals evaluates the automatic arguments and those before the first FROM.

@@ -71,6 +71,7 @@ type builder struct {
 	stages  []func() (*snapshot, error) // each built once, when first asked for
 	running sync.WaitGroup
 	sources memo[*snapshot]
+	results memo[result]
 
 	steps    atomic.Int32
 	mu       sync.Mutex // guards Progress, and the rest
@@ -79,7 +80,8 @@ type builder struct {
 	declared map[string]bool
 }
 
-// Build builds an image and stores it. It stays for as long as lease.
+// Build builds an image and stores it. It stays for as long as lease. If only
+// the export of the cache fails, the image is returned with the error.
 func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cache, req Request) (_ *image.Image, err error) {
 	b := &builder{Request: req, backend: backend, lease: lease, cache: cache, used: map[string]result{}, mounts: map[string]bool{}, declared: map[string]bool{}}
 	if b.file, err = readFile(&b.Request); err != nil {
@@ -91,6 +93,12 @@ func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cach
 	}
 	if err := b.setGlobals(target); err != nil {
 		return nil, err
+	}
+	if b.Platform, err = normalizePlatform(b.Platform); err != nil {
+		return nil, err
+	}
+	if b.Network == "" || b.Network == "default" {
+		b.Network = "bridge"
 	}
 	if b.scratch, err = cache.newScratch(); err != nil {
 		return nil, err
@@ -120,6 +128,9 @@ func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cach
 		}
 		return err
 	})
+	if err != nil {
+		return nil, err
+	}
 	for _, to := range req.CacheTo {
 		if err == nil {
 			err = b.step("", "export the cache to "+to.String(), func(*step) error { return b.exportCache(ctx, to) })

@@ -108,13 +108,6 @@ func (c *Cache) putRecord(key string, r result) error {
 	return c.put(stepArea, key, data)
 }
 
-func (c *Cache) lockMount(id string, shared bool) (*os.File, error) {
-	if shared {
-		return c.locks().Share(lock.Number(string(mountArea), id))
-	}
-	return c.locks().Take(lock.Number(string(mountArea), id))
-}
-
 // Roots lists the images that hold the steps' layers.
 func (c *Cache) Roots() ([]image.Digest, error) {
 	keys, err := c.names(stepArea)
@@ -132,8 +125,9 @@ func (c *Cache) Prune(since time.Time) error {
 	var errs error
 	for _, a := range []area{stepArea, listArea, historyArea, downloadArea, mountArea} {
 		errs = errors.Join(errs, c.removeUnused(a, func(name string) bool {
-			info, err := os.Lstat(c.path(a, name))
-			return err == nil && info.ModTime().Before(since)
+			// By the change time, since a download's modification time is its server's.
+			var st unix.Stat_t
+			return unix.Lstat(c.path(a, name), &st) == nil && time.Unix(st.Ctim.Unix()).Before(since)
 		}))
 	}
 	return errs
@@ -184,23 +178,4 @@ func (s *scratch) newDir() (string, error) {
 func (s *scratch) remove() {
 	_ = inroot.RemoveAll(s.dir) // or else by Tidy
 	_ = s.lock.Close()
-}
-
-// createMount gives a cache mount that does not exist yet what fill makes.
-func (b *builder) createMount(id string, fill func(dir string) (string, error)) error {
-	defer b.cache.touch(mountArea, id)
-	if _, err := os.Lstat(b.cache.path(mountArea, id)); err == nil {
-		return nil
-	}
-	dir, err := b.scratch.newDir()
-	if err == nil {
-		dir, err = fill(dir)
-	}
-	if err == nil {
-		err = unix.Renameat2(unix.AT_FDCWD, dir, unix.AT_FDCWD, b.cache.path(mountArea, id), unix.RENAME_NOREPLACE)
-	}
-	if errors.Is(err, fs.ErrExist) { // Another step was first.
-		return nil
-	}
-	return err
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 
 	"yoq/image"
 	"yoq/internal/atomicfile"
@@ -86,7 +87,7 @@ func (b *builder) exportCache(ctx context.Context, to CacheLocation) error {
 }
 
 func (b *builder) packMount(ctx context.Context, id string) (result, error) {
-	held, err := b.cache.lockMount(id, false)
+	_, held, err := b.cache.lockMount(ctx, id, instructions.MountSharingLocked)
 	if err != nil {
 		return result{}, err
 	}

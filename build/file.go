@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
@@ -45,14 +46,26 @@ func readFile(req *Request) (*file, error) {
 		}
 		req.File = filepath.Join(given, names[i])
 	}
-	text, err := textfile.Read(req.File, maxFileSize)
+	text, err := readText(req.File)
 	if err != nil {
 		return nil, err
 	}
-	if req.Format == "toml" || req.Format == "" && strings.HasSuffix(req.File, ".toml") {
+	if req.Format == "toml" || req.Format == "" && strings.EqualFold(filepath.Ext(req.File), ".toml") {
 		return parseTOML(req.File, text)
 	}
 	return parseDockerfile(req.File, text)
+}
+
+// readText refuses a legacy encoding, except in comments, where it does no harm.
+func readText(name string) (string, error) {
+	text, err := textfile.Read(name, maxFileSize)
+	number := 0
+	for line := range strings.Lines(text) {
+		if number++; !utf8.ValidString(line) && !strings.HasPrefix(strings.TrimSpace(line), "#") {
+			return "", fmt.Errorf("%s:%d: not UTF-8; save the file as UTF-8 or UTF-16", name, number)
+		}
+	}
+	return text, err
 }
 
 func parseDockerfile(name, text string) (*file, error) {

@@ -1,6 +1,7 @@
 package build
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -123,7 +124,7 @@ func (r *running) copyOf(ctx context.Context, m *instructions.Mount) (func(dir s
 	const top = "/source"
 	set := changes.New(tree.Layers())
 	if n.IsDir() {
-		err = set.CopyDir(changes.Copy{From: from}, n, top)
+		err = set.CloneDir(from, n, top)
 	} else {
 		err = set.CopyFile(changes.Copy{From: from}, n, top)
 	}
@@ -147,49 +148,6 @@ func (r *running) addBind(ctx context.Context, m *instructions.Mount) error {
 	return err
 }
 
-func (r *running) cacheID(m *instructions.Mount) string {
-	if m.Type != instructions.MountTypeCache {
-		return ""
-	}
-	// A directory that one user made would be of no use to another.
-	mode, uid, gid := attributesOf(m, 0o755)
-	return hashName(fmt.Sprintf("%q %q %q %o %d %d", cmp.Or(m.CacheID, r.absolute(m.Target)), m.From, m.Source, mode, uid, gid))
-}
-
-// addCache mounts a directory that lasts from build to build. What it holds is no input.
-func (r *running) addCache(ctx context.Context, m *instructions.Mount) error {
-	id := r.cacheID(m)
-	fill := func(dir string) (string, error) { return dir, nil }
-	if m.From != "" {
-		var err error
-		if fill, err = r.copyOf(ctx, m); err != nil {
-			return err
-		}
-	}
-	r.mu.Lock()
-	r.mounts[id] = true
-	r.mu.Unlock()
-	r.prepare = append(r.prepare, func() error {
-		dir := r.cache.path(mountArea, id)
-		if !slices.ContainsFunc(r.Mounts, func(other Mount) bool { return other.Source == dir }) {
-			held, err := r.cache.lockMount(id, m.CacheSharing == "" || m.CacheSharing == instructions.MountSharingShared)
-			if err != nil {
-				return err
-			}
-			r.release = append(r.release, held)
-		}
-		r.Mounts = append(r.Mounts, Mount{Target: r.absolute(m.Target), Source: dir, ReadOnly: m.ReadOnly})
-		return r.createMount(id, func(dir string) (string, error) {
-			source, err := fill(dir)
-			if err != nil {
-				return "", err
-			}
-			return source, setAttributes(source, m, 0o755)
-		})
-	})
-	return nil
-}
-
 // addSecret makes whether there is a secret an input, but not its value.
 func (r *running) addSecret(m *instructions.Mount) error {
 	id := cmp.Or(m.Source, m.CacheID, path.Base(m.Target))
@@ -204,6 +162,8 @@ func (r *running) addSecret(m *instructions.Mount) error {
 		return fmt.Errorf("the secret %s is required; give it with --secret id=%[1]s,src=FILE", id)
 	case !given:
 		return nil
+	case variable != "" && bytes.IndexByte(value, 0) >= 0:
+		return fmt.Errorf("the secret %s holds a NUL byte, which a variable cannot; save it as UTF-8, or mount it as a file", id)
 	case variable != "":
 		if r.Env = append(r.Env, variable+"="+string(value)); m.Target == "" {
 			return nil

@@ -23,7 +23,18 @@ import (
 	"yoq/build/internal/tree"
 )
 
-const maxDownload = 64 << 30
+const (
+	maxDownload = 64 << 30
+	maxSilence  = time.Minute
+)
+
+// postponer resets a timer at each write.
+type postponer struct{ *time.Timer }
+
+func (p postponer) Write(data []byte) (int, error) {
+	p.Reset(maxSilence)
+	return len(data), nil
+}
 
 func isHTTP(source string) bool {
 	return strings.HasPrefix(source, "http://") || strings.HasPrefix(source, "https://")
@@ -92,6 +103,10 @@ func (s *stage) download(ctx context.Context, source, dir, checksum string) (nam
 }
 
 func (s *stage) fetch(ctx context.Context, address *url.URL, file string) (checksum string, _ error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	silence := time.AfterFunc(maxSilence, func() { cancel(errors.New("the server has been silent for a minute; try again")) })
+	defer silence.Stop()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
 	if err != nil {
 		return "", err
@@ -115,7 +130,7 @@ func (s *stage) fetch(ctx context.Context, address *url.URL, file string) (check
 		return "", err
 	}
 	sum := sha256.New()
-	_, err = io.Copy(io.MultiWriter(f, sum), http.MaxBytesReader(nil, response.Body, maxDownload))
+	_, err = io.Copy(io.MultiWriter(f, sum, postponer{silence}), http.MaxBytesReader(nil, response.Body, maxDownload))
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return "", err
 	}
@@ -138,11 +153,13 @@ func (s *stage) checkOut(ctx context.Context, source, dir string, command *instr
 		{"fetch", "--quiet", "--depth=1", "--", "origin", cmp.Or(ref, "HEAD")},
 		{"checkout", "--quiet", "FETCH_HEAD"},
 		{"submodule", "--quiet", "update", "--init", "--recursive", "--depth=1"},
+		{"read-tree", "--empty"}, {"read-tree", "HEAD"}, // an index with none of this host's inodes and times
 		{"rev-parse", "HEAD"},
 	} {
 		var stderr bytes.Buffer
-		git := exec.CommandContext(ctx, "git", append([]string{"-c", "core.autocrlf=false"}, args...)...)
+		git := exec.CommandContext(ctx, "git", append([]string{"-c", "core.autocrlf=false", "-c", "core.logAllRefUpdates=false"}, args...)...)
 		git.Dir, git.Stderr, git.Env = dir, &stderr, append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "GIT_DIR=.git", "GIT_WORK_TREE=.")
+		git.WaitDelay = time.Second // Its helpers may outlive a cancel.
 		if socket := s.SSH["default"]; socket != "" {
 			git.Env = append(git.Env, "SSH_AUTH_SOCK="+socket)
 		}

@@ -17,6 +17,7 @@ type result struct {
 	Layer   *image.LayerRef `json:"layer"`
 	Created time.Time       `json:"created"`
 
+	key    string
 	diffID image.Digest
 	dir    string
 }
@@ -56,20 +57,25 @@ func (s *step) cachedOr(list inputs.List, dir string, produce func() (result, er
 		list = inputs.Join(list, inputs.List{inputs.NewSetting(epochArg, s.epoch.String())})
 	}
 	key, history := list.Key(), hashName(s.identity)
-	if !s.NoCache {
-		r, s.cached = s.recall(key)
-	}
-	if s.cached {
-		s.cache.touch(stepArea, key)
-	} else {
+	// Two stages with the same step share one result, or the next build would
+	// find only one of theirs.
+	s.cached = true
+	r, err = s.results.get(key, func() (result, error) {
+		if r, ok := s.recall(key); ok && !s.NoCache {
+			s.cache.touch(stepArea, key)
+			return r, nil
+		}
+		s.cached = false
 		s.tell(Missed, s.explainMiss(list, history, dir))
-		if r, err = produce(); err != nil {
+		r, err := produce()
+		if err != nil {
 			return r, err
 		}
 		crash.Point("build.layer")
-		if err := s.cache.putRecord(key, r); err != nil {
-			return r, err
-		}
+		return r, s.cache.putRecord(key, r)
+	})
+	if r.key = key; err != nil {
+		return r, err
 	}
 	s.cache.putList(historyArea, history, list)
 	s.mu.Lock()

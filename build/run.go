@@ -3,7 +3,6 @@ package build
 import (
 	"archive/tar"
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -46,6 +45,7 @@ type running struct {
 	prepare []func() error
 	release []io.Closer
 	agents  int
+	feeds   []string // the cache mounts that it can write to
 }
 
 func (r *running) dependOn(name string, values ...string) {
@@ -58,7 +58,7 @@ func (s *stage) run(ctx context.Context, st *step, command *instructions.RunComm
 	}
 	r := &running{stage: s, Command: Command{Lower: s.dirs, User: s.config.Config.User, Dir: s.absolute(".")}}
 	if r.Command.Network = instructions.GetNetwork(command); r.Command.Network == instructions.NetworkDefault {
-		r.Command.Network = cmp.Or(s.Request.Network, "bridge")
+		r.Command.Network = s.Request.Network
 	}
 	r.setArgs(command)
 	r.setEnv()
@@ -74,10 +74,14 @@ func (s *stage) run(ctx context.Context, st *step, command *instructions.RunComm
 		return err
 	}
 	ran, err := st.cachedOr(inputs.Join(r.inputs, inputs.List{s.baseID}, changed), r.Dir, func() (result, error) { return r.execute(ctx, st) })
-	if err == nil {
-		s.push(ran, func() (inputs.List, error) { return s.listLayer(ran) })
+	if err != nil {
+		return err
 	}
-	return err
+	for _, id := range r.feeds {
+		set(&s.fed, id, ran.key)
+	}
+	s.push(ran, func() (inputs.List, error) { return s.listLayer(ran) })
+	return nil
 }
 
 // setArgs gives heredocs to the shell, or runs a lone one that starts with #!.

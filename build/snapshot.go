@@ -24,6 +24,9 @@ import (
 type snapshot struct {
 	config dockerspec.DockerOCIImage
 	args   map[string]string // which a stage that starts from this one inherits
+	// fed maps a cache mount to the key of the steps that have written to it.
+	// They may change no file, and yet hand their work to a later step there.
+	fed    map[string]string
 	layers []image.LayerRef
 	dirs   []string // for overlayfs, bottom first
 
@@ -65,6 +68,7 @@ func (s *snapshot) clone() (*snapshot, error) {
 	c := *s
 	c.args, c.layers, c.dirs = map[string]string{}, slices.Clip(s.layers), slices.Clip(s.dirs)
 	maps.Copy(c.args, s.args)
+	c.fed = maps.Clone(s.fed)
 	c.config = dockerspec.DockerOCIImage{}
 	raw, err := json.Marshal(s.config)
 	if err == nil {

@@ -17,7 +17,6 @@ import (
 	"yoq/build/internal/changes"
 	"yoq/build/internal/tree"
 	"yoq/image"
-	"yoq/internal/textfile"
 )
 
 const imageScheme = "docker-image://"
@@ -49,21 +48,21 @@ func (b *builder) stageNamed(name string, byNumber bool) (int, bool) {
 }
 
 // snapshotNamed returns what FROM names: an earlier stage, a named context or an image.
-func (s *stage) snapshotNamed(ctx context.Context, name string) (*snapshot, error) {
+func (s *stage) snapshotNamed(ctx context.Context, name, platform string) (*snapshot, error) {
 	if i, ok := s.stageNamed(name, false); ok && i < s.index {
 		return s.stages[i]()
 	}
 	if value, ok := s.namedContext(name); ok {
 		if name, ok = strings.CutPrefix(value, imageScheme); !ok {
-			return s.snapshotOfDir(ctx, value)
+			return s.snapshotOfDir(ctx, value, platform)
 		}
 	}
 	if name == "scratch" {
-		return emptySnapshot(s.platform)
+		return emptySnapshot(platform)
 	}
-	return s.sources.get(name+" "+s.platform, func() (base *snapshot, err error) {
+	return s.sources.get(name+" "+platform, func() (base *snapshot, err error) {
 		err = s.step("", "FROM "+name, func(*step) error {
-			img, err := s.backend.Image(ctx, name, s.platform, s.warn)
+			img, err := s.backend.Image(ctx, name, platform, s.warn)
 			if err == nil {
 				base, err = snapshotOf(s.lease, img)
 			}
@@ -73,13 +72,13 @@ func (s *stage) snapshotNamed(ctx context.Context, name string) (*snapshot, erro
 	})
 }
 
-func (s *stage) snapshotOfDir(ctx context.Context, dir string) (*snapshot, error) {
+func (s *stage) snapshotOfDir(ctx context.Context, dir, platform string) (*snapshot, error) {
 	from, err := contextTree(dir, "")
 	if err != nil {
 		return nil, err
 	}
 	filled := &stage{builder: s.builder}
-	if filled.snapshot, err = emptySnapshot(s.platform); err != nil {
+	if filled.snapshot, err = emptySnapshot(platform); err != nil {
 		return nil, err
 	}
 	err = s.step(dir, "FROM "+dir, func(st *step) error {
@@ -114,10 +113,13 @@ func (s *stage) treeNamed(ctx context.Context, name string) (*tree.Tree, error) 
 	case isStage:
 		from, err = s.stages[i]()
 	default:
-		from, err = s.snapshotNamed(ctx, name)
+		from, err = s.snapshotNamed(ctx, name, s.Platform)
 	}
 	if err != nil {
 		return nil, err
+	}
+	for id, key := range from.fed {
+		set(&s.fed, id, hashName(s.fed[id]+key))
 	}
 	return from.files(), nil
 }
@@ -128,14 +130,14 @@ func contextTree(dir, preferred string) (*tree.Tree, error) {
 		return nil, fmt.Errorf("the context %s is not a directory; name one, or an image as %sNAME", dir, imageScheme)
 	}
 	for _, name := range []string{preferred, filepath.Join(dir, ".dockerignore")} {
-		text, err := textfile.Read(name, maxFileSize)
+		text, err := readText(name)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		var lines []string
-		if err == nil {
-			lines, err = ignorefile.ReadAll(strings.NewReader(text))
+		if err != nil {
+			return nil, err
 		}
+		lines, err := ignorefile.ReadAll(strings.NewReader(text))
 		var ignored *tree.Patterns
 		if err == nil {
 			ignored, err = tree.Compile(lines)

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -20,9 +22,8 @@ import (
 type stage struct {
 	*builder
 	*snapshot
-	index    int
-	platform string
-	ownCmd   bool // CMD was set here, not inherited
+	index  int
+	ownCmd bool // CMD was set here, not inherited
 }
 
 func (b *builder) buildStage(ctx context.Context, index int) (*snapshot, error) {
@@ -38,7 +39,7 @@ func (b *builder) buildStage(ctx context.Context, index int) (*snapshot, error) 
 
 	commands, seen := slices.Concat(triggers, definition.Commands), map[string]int{}
 	for i, command := range commands {
-		text := fmt.Sprint(command)
+		text := withoutPasswords(fmt.Sprint(command))
 		seen[text]++
 		title := fmt.Sprintf("[%d/%d] %s", i+1, len(commands), text)
 		if len(b.file.stages) > 1 {
@@ -61,19 +62,27 @@ func (b *builder) buildStage(ctx context.Context, index int) (*snapshot, error) 
 	return s.snapshot, nil
 }
 
+var urlPassword = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`(://[^/\s:@]*):[^/\s@]+@`) })
+
+// withoutPasswords keeps a URL's password out of the log and the history.
+func withoutPasswords(text string) string { return urlPassword().ReplaceAllString(text, "$1:****@") }
+
 // start does the stage's FROM, and returns the ONBUILD instructions that this triggers.
 func (s *stage) start(ctx context.Context, definition instructions.Stage) ([]instructions.Command, error) {
 	expand := s.file.expander(s.globals)
 	name, nameErr := expand(definition.BaseName)
 	platform, platformErr := expand(definition.Platform)
-	if err := errors.Join(nameErr, platformErr); err != nil {
+	err := errors.Join(nameErr, platformErr)
+	if err != nil {
 		return nil, err
 	}
 	if name == "" {
 		return nil, fmt.Errorf("FROM %s names nothing; declare its ARG before the first FROM, and give it a value", definition.BaseName)
 	}
-	s.platform = cmp.Or(platform, s.Platform)
-	base, err := s.snapshotNamed(ctx, name)
+	if platform, err = normalizePlatform(cmp.Or(platform, s.Platform)); err != nil {
+		return nil, err
+	}
+	base, err := s.snapshotNamed(ctx, name, platform)
 	if err == nil {
 		s.snapshot, err = base.clone()
 	}

@@ -8,8 +8,9 @@
 // A container's mounts exist only in its own mount namespace and end with it.
 // A spec that asks for something that is not implemented here is refused.
 //
-// Two things go beyond the specification. A first mount of type "overlay" at
+// Three things go beyond the specification. A first mount of type "overlay" at
 // "/" is the root filesystem, mounted on Root.Path, with one "lowerdir+="
-// option for each layer, topmost first. And host paths may not pass through
-// symlinks, so that what the caller checked is what gets mounted.
+// option for each layer, topmost first. The option "x-exact-target" keeps a
+// mount's target from being reached through a symlink. And host paths may never
+// pass through one, so that what the caller checked is what gets mounted.
 package runtime

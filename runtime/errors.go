@@ -59,7 +59,7 @@ func explain(err error) error {
 			hint = "the id is not mapped; give yourself a wider range in /etc/subuid and /etc/subgid"
 		}
 	case stage.Rlimit:
-		hint = "it cannot be above the hard limit that yoq itself runs under"
+		hint = "only root, with CAP_SYS_RESOURCE, may go above the hard limit that yoq itself runs under"
 	case stage.Clone:
 		hint = "`yoq doctor` checks that user namespaces and cgroups can be used"
 	case stage.Exec:

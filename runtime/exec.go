@@ -60,6 +60,7 @@ func (c *Container) Exec(ctx context.Context, p *specs.Process, stdin bool) (_ *
 	if process, err = c.cloneInside(ctx, s); err != nil {
 		return nil, explain(err)
 	}
+	raiseHardLimits(process.PID(), p.Rlimits)
 	if err := s.Child.Submit(enter); err != nil {
 		return nil, err
 	}

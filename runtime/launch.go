@@ -229,6 +229,7 @@ func (l *Launch) Confine() error {
 	if err != nil {
 		return &StartError{FailedSecurity, err}
 	}
+	raiseHardLimits(l.PID(), l.spec.Process.Rlimits)
 	plan = nil
 	if err := planProcess(&plan, l.spec.Process, filter, l.options.Stdin != NoStdin); err != nil {
 		return err

@@ -51,6 +51,7 @@ func planRoot(plan *stage.Plan, spec *specs.Spec) {
 type mountOptions struct {
 	attributes      uint64
 	bind, recursive bool
+	exact           bool
 	filesystem      []string
 }
 
@@ -73,6 +74,8 @@ func parseMountOptions(m specs.Mount) mountOptions {
 			o.attributes |= bits
 		} else if bits, ok := clearingOptions[option]; ok {
 			o.attributes &^= bits
+		} else if option == "x-exact-target" {
+			o.exact = true
 		} else if option == "bind" || option == "rbind" {
 			o.bind, o.recursive = true, option == "rbind"
 		} else {
@@ -85,10 +88,13 @@ func parseMountOptions(m specs.Mount) mountOptions {
 // targetFlags guards a mount point. Those in the kernel's own directories are
 // taken literally; any other may be reached through the image's symlinks, but
 // not end up in the kernel's.
-func targetFlags(destination string) uint64 {
+func (o mountOptions) targetFlags(destination string) uint64 {
 	switch top, _, _ := strings.Cut(path.Clean(destination)[1:], "/"); top {
 	case "proc", "sys", "dev":
 		return stage.TargetExact | stage.TargetInKernel
+	}
+	if o.exact {
+		return stage.TargetExact
 	}
 	return 0
 }
@@ -99,11 +105,11 @@ func planBind(plan *stage.Plan, source, destination string, o mountOptions) {
 		recursive = 1
 	}
 	plan.Add(stage.Bind, fmt.Sprintf("mount %s on %s", source, destination),
-		stage.Numbers{o.attributes, targetFlags(destination), recursive}, destination, source)
+		stage.Numbers{o.attributes, o.targetFlags(destination), recursive}, destination, source)
 }
 
 func planFilesystem(plan *stage.Plan, kind, source, destination string, o mountOptions) {
-	plan.Add(stage.Mount, fmt.Sprintf("mount %s on %s", kind, destination), stage.Numbers{o.attributes, targetFlags(destination)},
+	plan.Add(stage.Mount, fmt.Sprintf("mount %s on %s", kind, destination), stage.Numbers{o.attributes, o.targetFlags(destination)},
 		append([]string{destination, kind, cmp.Or(source, kind)}, o.filesystem...)...)
 }
 

@@ -69,6 +69,17 @@ func planProcess(plan *stage.Plan, p *specs.Process, filter []byte, hasStdin boo
 	return nil
 }
 
+// raiseHardLimits does from outside what no process in a user namespace may.
+// If we may not either, the child's own attempt reports it.
+func raiseHardLimits(pid int, limits []specs.POSIXRlimit) {
+	for _, limit := range limits {
+		var current unix.Rlimit
+		if resource, err := privilege.Rlimit(limit.Type); err == nil && unix.Prlimit(pid, resource, nil, &current) == nil && limit.Hard > current.Max {
+			_ = unix.Prlimit(pid, resource, &unix.Rlimit{Cur: current.Cur, Max: limit.Hard}, nil)
+		}
+	}
+}
+
 // capabilitiesOf returns the bounding set, and the others in the order of stage.Capabilities.
 func capabilitiesOf(c specs.LinuxCapabilities) (bounding uint64, sets stage.Numbers, err error) {
 	for i, names := range [][]string{c.Effective, c.Permitted, c.Inheritable, c.Ambient} {

@@ -47,6 +47,11 @@ func (f *buildFlags) register(cmd *cobra.Command) {
 	flags.BoolVar(&f.Pull, "pull", false, "Ask the registry for newer base images")
 	flags.BoolVar(&f.Push, "push", false, "Push the image under each of its names")
 	flags.FuncP("output", "o", "Write to a `directory`, or type=local|tar|oci|docker,dest=PATH", each(&f.Outputs, parseOutput))
+	// Docker's flags for what always holds.
+	for _, name := range []string{"load", "rm", "force-rm"} {
+		flags.Bool(name, true, "")
+		flags.Lookup(name).Hidden = true
+	}
 	flags.StringVar(&f.idFile, "iidfile", "", "Write the image's id to a `file`")
 	flags.Func("progress", "The `kind` of progress: auto, plain or tty", one(&f.progress, oneOf("auto", "plain", "tty")))
 	flags.BoolVarP(&f.quiet, "quiet", "q", false, "Print only the id, and a failed step's output")
@@ -85,7 +90,10 @@ func newBuildCommand() *cobra.Command {
 			context.AfterFunc(ctx, stop) // A second signal is not caught.
 			display := console.NewBuildDisplay(f.progress, f.quiet)
 			f.Progress = display.Show
+			pushing := console.NewProgress(f.quiet)
+			f.Transfer = pushing.Options("")
 			img, err := e.Build(ctx, f.BuildRequest)
+			pushing.Close()
 			switch display.Close(); {
 			case err != nil && ctx.Err() != nil:
 				return exitError{128 + int(unix.SIGINT), errors.New("interrupted; the finished steps are cached")}

@@ -81,7 +81,7 @@ func newCommitCommand() *cobra.Command {
 		Use: "commit [flags] CONTAINER [NAME[:TAG]]", Short: "Make an image of a container",
 		Args: takes(1, 2), ValidArgsFunction: completeFirst(containerNames(every)),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM) // so that the container is thawed
+			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM, unix.SIGHUP) // so that the container is thawed
 			defer stop()
 			if len(args) == 2 {
 				options.Name = args[1]

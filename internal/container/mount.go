@@ -28,6 +28,8 @@ type Mount struct {
 	Source   string `json:"source"`
 	Target   string `json:"target"`
 	ReadOnly bool   `json:"read_only"`
+	// Anonymous says that the volume was made for this mount, and may go with it.
+	Anonymous bool `json:"anonymous,omitempty"`
 	// NoCopy keeps an empty volume from being filled from the image.
 	NoCopy bool `json:"no_copy,omitempty"`
 	// Sensitive allows a source that is refused by default.

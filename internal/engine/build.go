@@ -19,8 +19,10 @@ type BuildRequest struct {
 	// Pull asks the registry for base images even if they are here.
 	Pull bool
 	// Push sends the image under each of its tags.
-	Push    bool
-	Outputs []Output
+	Push bool
+	// Transfer is told how the push goes.
+	Transfer image.Options
+	Outputs  []Output
 }
 
 // Output is a place outside the store that a build writes to.
@@ -72,10 +74,10 @@ func (e *Engine) Build(ctx context.Context, req BuildRequest) (*image.Image, err
 		}
 	}
 	img, err := build.Build(ctx, buildBackend{e, lease, req.Pull}, lease, e.builds, req.Request)
-	if err != nil {
+	if img == nil {
 		return nil, err
 	}
-	return img, e.deliver(ctx, lease, img, names, req)
+	return img, errors.Join(e.deliver(ctx, lease, img, names, req), err)
 }
 
 func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Image, names []*image.Reference, req BuildRequest) error {
@@ -100,7 +102,7 @@ func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Ima
 	}
 	for _, name := range names {
 		if req.Push {
-			if err := lease.Push(ctx, img.Digest, *name, image.Options{}); err != nil {
+			if err := lease.Push(ctx, img.Digest, *name, req.Transfer); err != nil {
 				return err
 			}
 		}

@@ -72,10 +72,6 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 		return err
 	}
 
-	if sharesFilesInVain(c.Config) && req.Transfer.Warn != nil {
-		req.Transfer.Warn("rootless, your uid in a container is not you, and may be denied the mounted files; use --userns keep-id")
-	}
-
 	lease, err := e.store.Lease()
 	if err != nil {
 		return err
@@ -95,6 +91,10 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 		return err
 	}
 
+	if warning := pitfall(c.Config); warning != "" && req.Transfer.Warn != nil {
+		req.Transfer.Warn(warning)
+	}
+
 	held, err := e.run.Locks().Take(lock.Number("container", c.ID))
 	if err != nil {
 		return err
@@ -111,11 +111,22 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 	return next(&c, img)
 }
 
-// sharesFilesInVain spots Docker's habit of -u $(id -u) with a bind mount.
-func sharesFilesInVain(config container.Config) bool {
+// pitfall warns of a habit from Docker that a user namespace defeats.
+func pitfall(config container.Config) string {
 	user, _, _ := strings.Cut(config.User, ":")
-	return userns.Rootless() && !config.KeepID && user == strconv.Itoa(userns.UID()) &&
-		slices.ContainsFunc(config.Mounts, func(m container.Mount) bool { return m.Type == container.BindMount })
+	binds := slices.ContainsFunc(config.Mounts, func(m container.Mount) bool { return m.Type == container.BindMount })
+	if userns.Rootless() && !config.KeepID && user == strconv.Itoa(userns.UID()) && binds {
+		return "rootless, your uid in a container is not you, and may be denied the mounted files; use --userns keep-id"
+	}
+	if config.Network != container.HostNetwork {
+		return ""
+	}
+	setting, _ := os.ReadFile("/proc/sys/net/ipv4/ip_unprivileged_port_start")
+	floor, _ := strconv.Atoi(strings.TrimSpace(string(setting)))
+	if i := slices.IndexFunc(config.Exposed, func(p network.Port) bool { return int(p.Container) < floor }); i >= 0 {
+		return fmt.Sprintf("on the host's network a container cannot listen on port %d; use -p instead, or lower net.ipv4.ip_unprivileged_port_start", config.Exposed[i].Container)
+	}
+	return ""
 }
 
 func randomHex(size int) string {
@@ -194,11 +205,10 @@ func nameVolumes(mounts []container.Mount) []state.Volume {
 		if m.Type != container.VolumeMount {
 			continue
 		}
-		anonymous := m.Source == ""
-		if anonymous {
+		if m.Anonymous = m.Source == ""; m.Anonymous {
 			m.Source = randomHex(16)
 		}
-		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: anonymous})
+		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: m.Anonymous})
 	}
 	return volumes
 }

@@ -17,7 +17,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
@@ -41,21 +40,6 @@ type Engine struct {
 	builds    *build.Cache
 	addresses *network.Registry
 	keeper    keeper.Client
-}
-
-// Home names the user's state directory.
-func Home() (string, error) {
-	if home := os.Getenv("YOQ_HOME"); home != "" {
-		return filepath.Abs(home)
-	}
-	if data := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(data) {
-		return filepath.Join(data, "yoq"), nil
-	}
-	home, err := os.UserHomeDir()
-	if err != nil {
-		return "", fmt.Errorf("%w; set it, or set YOQ_HOME to a directory for yoq's state", err)
-	}
-	return filepath.Join(home, ".local/share/yoq"), nil
 }
 
 // Enter prepares the process for [Open]. For an ordinary user it may execute
@@ -82,6 +66,9 @@ func Open(ctx context.Context, home string) (_ *Engine, err error) {
 		if err := e.run.Enlist(); err != nil {
 			return nil, err
 		}
+	}
+	if err := e.pairDirectories(); err != nil {
+		return nil, err
 	}
 	e.keeper, e.builds = keeper.Client{Dir: e.run}, build.OpenCache(e.home)
 	if e.addresses, err = network.OpenRegistry(e.run.Network()); err != nil {

@@ -14,8 +14,12 @@ import (
 	"yoq/network"
 )
 
-// networkFiles are written to the run directory, and bound into /etc.
+// networkFiles are bound into /etc.
 var networkFiles = []string{"hostname", "hosts", "resolv.conf"}
+
+// networkFile is beside the writable layer: the container can write to it, and
+// must not be able to fill the host's /run.
+func (l *launch) networkFile(name string) string { return filepath.Join(filepath.Dir(l.upper), name) }
 
 func readHostFile(path string) (string, error) {
 	text, err := textfile.Read(path, 64<<20) // A blocklist makes /etc/hosts large.
@@ -36,7 +40,7 @@ func (l *launch) writeNetworkFiles() error {
 		servers = []netip.Addr{network.Gateway()}
 	}
 	for i, content := range []string{l.config.Hostname + "\n", hosts, resolverConfig(resolver, servers, l.config.DNSSearch)} {
-		if err := os.WriteFile(filepath.Join(l.run.Container(l.id), networkFiles[i]), []byte(content), 0o644); err != nil {
+		if err := os.WriteFile(l.networkFile(networkFiles[i]), []byte(content), 0o644); err != nil {
 			return err
 		}
 	}

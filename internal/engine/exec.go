@@ -19,31 +19,42 @@ type ExecRequest struct {
 }
 
 // Exec starts another program in a running container.
-func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (a *Attachment, err error) {
+func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attachment, error) {
 	go runtime.Prepare()
-	err = e.withRun(ctx, ref, func(c *state.Container, run *runtime.Container) error {
-		if run.Paused() {
-			return paused(*c)
+	var c state.Container
+	var run *runtime.Container
+	// Unlocked from here on: the container can stall our child, and must stay killable.
+	if err := e.withRun(ctx, ref, func(row *state.Container, found *runtime.Container) error {
+		if c, run = *row, found; run.Paused() {
+			return paused(c)
 		}
-		config := c.Config
-		config.Entrypoint, config.Command, config.Terminal = nil, req.Args, req.Terminal
-		config.Env = container.MergeEnv(config.Env, req.Env)
-		config.User, config.WorkDir = cmp.Or(req.User, config.User), cmp.Or(req.WorkDir, config.WorkDir)
-		if err := config.Validate(); err != nil {
-			return err
-		}
-		root, err := run.Open("root")
-		if err != nil {
-			return err
-		}
-		defer root.Close()
-		process := buildProcess(config, req.Console)
-		if err := setUser(process, root, config); err != nil {
-			return err
-		}
-		session, err := run.Exec(ctx, process, req.Console.Input)
-		a = &Attachment{Session: session, ID: c.ID, Input: req.Console.Input}
-		return err
-	})
-	return a, err
+		return nil
+	}); err != nil {
+		return nil, err
+	}
+	config := c.Config
+	config.Entrypoint, config.Command, config.Terminal = nil, req.Args, req.Terminal
+	config.Env = container.MergeEnv(config.Env, req.Env)
+	config.User, config.WorkDir = cmp.Or(req.User, config.User), cmp.Or(req.WorkDir, config.WorkDir)
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	session, err := execIn(ctx, run, config, req.Console)
+	if err != nil && !run.Alive() {
+		err = notRunning(c)
+	}
+	return &Attachment{Session: session, ID: c.ID, Input: req.Console.Input}, err
+}
+
+func execIn(ctx context.Context, run *runtime.Container, config container.Config, console Console) (*runtime.Session, error) {
+	root, err := run.Open("root")
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	process := buildProcess(config, console)
+	if err := setUser(process, root, config); err != nil {
+		return nil, err
+	}
+	return run.Exec(ctx, process, console.Input)
 }

@@ -12,6 +12,7 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/crash"
+	"yoq/internal/lock"
 	"yoq/internal/state"
 	"yoq/runtime"
 )
@@ -182,21 +183,52 @@ func kill(ctx context.Context, run *runtime.Container) error {
 // Kill signals a container. As in Docker, SIGKILL and the container's stop
 // signal also keep it from being restarted.
 func (e *Engine) Kill(ctx context.Context, ref string, signal unix.Signal) error {
+	if signal == unix.SIGKILL && e.cutShort(ctx, ref) {
+		return ignoreGone(e.lockedRef(ctx, ref, func(c *state.Container) error {
+			defer e.wakeRestarter(c.ID)
+			if run, err := e.runOf(*c); err == nil { // It was a restart that had the lock.
+				return e.killLocked(ctx, c, run)
+			}
+			return e.desire(ctx, c, state.Stopped)
+		}))
+	}
 	return e.withRun(ctx, ref, func(c *state.Container, run *runtime.Container) error {
-		if stop, _ := container.ParseSignal(c.Config.StopSignal); signal == stop || signal == unix.SIGKILL {
+		if signal == unix.SIGKILL {
+			return e.killLocked(ctx, c, run)
+		}
+		if stop, _ := container.ParseSignal(c.Config.StopSignal); signal == stop {
 			if err := e.desire(ctx, c, state.Stopped); err != nil {
 				return err
 			}
 		}
-		if signal != unix.SIGKILL {
-			return run.Signal(signal)
-		}
-		if err := kill(ctx, run); err != nil {
-			return err
-		}
-		_, err := e.settle(ctx, c.ID)
-		return ignoreGone(err)
+		return run.Signal(signal)
 	})
+}
+
+func (e *Engine) killLocked(ctx context.Context, c *state.Container, run *runtime.Container) error {
+	if err := e.desire(ctx, c, state.Stopped); err != nil {
+		return err
+	}
+	if err := kill(ctx, run); err != nil {
+		return err
+	}
+	_, err := e.settle(ctx, c.ID)
+	return ignoreGone(err)
+}
+
+// cutShort kills a container whose lock is held, since the holder may be
+// waiting for it to end. It reports whether it did.
+func (e *Engine) cutShort(ctx context.Context, ref string) bool {
+	c, err := e.db.FindContainer(ctx, ref)
+	if err != nil {
+		return false
+	}
+	if held, err := e.run.Locks().Try(lock.Number("container", c.ID)); err == nil {
+		_ = held.Close()
+		return false
+	}
+	run, err := e.runOf(c)
+	return err == nil && run.Signal(unix.SIGKILL) == nil
 }
 
 // Restart stops a container if it runs, and starts it. It stays locked

@@ -74,7 +74,7 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 		mounts = append(mounts, tmp)
 	}
 	for _, name := range networkFiles {
-		mounts = append(mounts, bind(filepath.Join(l.run.Container(l.id), name), "/etc/"+name, l.config.ReadOnly))
+		mounts = append(mounts, bind(l.networkFile(name), "/etc/"+name, l.config.ReadOnly))
 	}
 	mounts = slices.DeleteFunc(mounts, func(m specs.Mount) bool {
 		return slices.ContainsFunc(asked, func(a container.Mount) bool { return within(m.Destination, a.Target) })
@@ -94,8 +94,7 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 			}
 			mounts = append(mounts, bind(l.VolumePath(m.Source), m.Target, m.ReadOnly))
 		case container.BindMount:
-			mounts = append(mounts, bind(m.Source, m.Target, m.ReadOnly))
-			l.shieldOwnFiles(m)
+			mounts = append(mounts, l.bindFromHost(m))
 		}
 	}
 	l.spec.Mounts = mounts
@@ -103,29 +102,40 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 }
 
 func bind(source, target string, readOnly bool) specs.Mount {
-	m := specs.Mount{Source: source, Destination: target, Options: []string{"rbind"}}
+	m := specs.Mount{Source: source, Destination: target, Options: []string{"rbind", "nodev"}}
 	if readOnly {
 		m.Options = append(m.Options, "ro")
 	}
 	return m
 }
 
+func (l *launch) bindFromHost(m container.Mount) specs.Mount {
+	mount := bind(m.Source, m.Target, m.ReadOnly)
+	// A device that was named is meant. One that lies in some tree is not.
+	if info, err := os.Stat(m.Source); err == nil && info.Mode()&os.ModeDevice != 0 || within(m.Source, "/dev") {
+		mount.Options = append(mount.Options, "dev")
+	}
+	if !m.Sensitive && l.shieldOwnFiles(m) {
+		// A symlink could put the mount where the shields do not find it.
+		mount.Options = append(mount.Options, "x-exact-target")
+	}
+	return mount
+}
+
 // shieldOwnFiles keeps a mount of, say, a home directory from bringing yoq's
 // state, sockets or binary within the container's reach.
-func (l *launch) shieldOwnFiles(m container.Mount) {
-	if m.Sensitive {
-		return
-	}
+func (l *launch) shieldOwnFiles(m container.Mount) (needed bool) {
 	seenAt := func(path string) string { return filepath.Join(m.Target, strings.TrimPrefix(path, m.Source)) }
 	linux := l.spec.Linux
 	for _, dir := range []string{l.home, string(l.run)} {
 		if within(dir, m.Source) {
-			linux.MaskedPaths = append(slices.Clip(linux.MaskedPaths), seenAt(dir))
+			linux.MaskedPaths, needed = append(slices.Clip(linux.MaskedPaths), seenAt(dir)), true
 		}
 	}
 	if binary := rundir.Executable(); within(binary, m.Source) {
-		linux.ReadonlyPaths = append(slices.Clip(linux.ReadonlyPaths), seenAt(binary))
+		linux.ReadonlyPaths, needed = append(slices.Clip(linux.ReadonlyPaths), seenAt(binary)), true
 	}
+	return needed
 }
 
 // tmpMount makes /tmp a mount on which set-id bits and devices do nothing. Its

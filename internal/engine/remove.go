@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"yoq/internal/container"
 	"yoq/internal/crash"
 	"yoq/internal/inroot"
 	"yoq/internal/state"
@@ -19,6 +18,9 @@ type RemoveOptions struct {
 
 // Remove deletes a container with its writable layer and log.
 func (e *Engine) Remove(ctx context.Context, ref string, options RemoveOptions) error {
+	if options.Force {
+		e.cutShort(ctx, ref)
+	}
 	err := e.lockedRef(ctx, ref, func(c *state.Container) error {
 		if (c.Unfinished() || backingOff(*c)) && !options.Force {
 			return fmt.Errorf("container %s is running; stop it first, or use rm -f", c.Name)
@@ -64,10 +66,10 @@ func (e *Engine) erase(ctx context.Context, c state.Container, volumes bool) err
 	}
 	var errs error
 	for _, m := range c.Config.Mounts {
-		if m.Type != container.VolumeMount {
+		if !m.Anonymous {
 			continue
 		}
-		if v, err := e.db.Volume(ctx, m.Source); err == nil && v.Anonymous && len(v.Users) == 0 {
+		if v, err := e.db.Volume(ctx, m.Source); err == nil && len(v.Users) == 0 {
 			errs = errors.Join(errs, e.RemoveVolume(ctx, v.Name))
 		}
 	}

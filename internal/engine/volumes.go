@@ -102,7 +102,10 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 	}
 	defer dir.Close()
 	_, markErr := os.Lstat(mark)
-	if _, err := dir.Readdirnames(1); m.NoCopy || markErr != nil && !errors.Is(err, io.EOF) {
+	if m.NoCopy {
+		return os.RemoveAll(mark) // What is written from now on is the user's.
+	}
+	if _, err := dir.Readdirnames(1); markErr != nil && !errors.Is(err, io.EOF) {
 		return nil
 	}
 	source, err := inroot.Open(root, m.Target, unix.O_RDONLY|unix.O_DIRECTORY)

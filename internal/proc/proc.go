@@ -84,6 +84,9 @@ type Handle struct {
 	pid int
 }
 
+// PID returns the number that the process had when it was opened.
+func (h *Handle) PID() int { return h.pid }
+
 func ended(pidfd uintptr) bool {
 	for {
 		n, err := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, 0)

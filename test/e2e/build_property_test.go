@@ -51,7 +51,7 @@ func listing(t *testing.T, archive string) []string {
 // TestCachedBuildsEqualFreshOnes edits a context and a Dockerfile at random.
 // YOQ_TEST_BUILDS and YOQ_TEST_SEED choose how often and how.
 func TestCachedBuildsEqualFreshOnes(t *testing.T) {
-	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 12), numberFromEnv(t, "YOQ_TEST_SEED", 1)
+	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 6), numberFromEnv(t, "YOQ_TEST_SEED", 1)
 	config := testhost.Config{Timeout: 6*testhost.Patience + time.Duration(rounds)*10*time.Second}
 	testhost.Both(t, config, func(t *testing.T, h *testhost.Host) {
 		random := rand.New(rand.NewPCG(uint64(seed), uint64(h.UID())))

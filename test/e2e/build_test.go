@@ -103,12 +103,15 @@ func TestAddFetches(t *testing.T) {
 		}))
 		defer server.Close()
 		dockerfile := func(checksum [32]byte) string {
-			return fmt.Sprintf("FROM scratch\nADD %s/moving /got/\nADD --unpack --checksum=sha256:%x %[1]s/pinned.tar /got\nADD %[1]s/repo.git#v1:sub /got\n", server.URL, checksum)
+			return fmt.Sprintf("FROM scratch\nADD %s/moving /got/\nADD --unpack --checksum=sha256:%x %[1]s/pinned.tar /got\nADD %[1]s/repo.git#v1:sub /got\nADD --keep-git-dir %[1]s/repo.git /whole\n", server.URL, checksum)
 		}
 		writeContext(t, h, "Dockerfile", dockerfile(sha256.Sum256(packed)), "wrong", dockerfile([32]byte{}), "gitconfig", "[safe]\ndirectory = *\n")
 		for want := range int32(2) {
 			version.Store(want)
-			h.Yoq("build", "-q", "-o", "out", ".")
+			// The second time, only the file that moved is new.
+			if built := h.Try(h.Command("yoq", "build", "-o", "out", ".")); built.Status != 0 || strings.Count(built.Stderr, "CACHED") != 3*int(want) {
+				t.Fatalf("%+v", built)
+			}
 			got := h.Output(h.Command("sh", "-c", "cd out/got; stat -c %a moving; grep . *"))
 			if got != fmt.Sprint("600\nfile:tracked\nmoving:version ", want, "\nunpacked:from an archive") || requests.Load() != 1 {
 				t.Errorf("after %d requests for the pinned file:\n%s", requests.Load(), got)

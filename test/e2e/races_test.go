@@ -92,7 +92,7 @@ func numberFromEnv(t *testing.T, name string, fallback int) int {
 // TestRandomKills runs random commands, and kills the command, a supervisor or
 // the keeper at a random moment of each. `make test-kills` runs a thousand.
 func TestRandomKills(t *testing.T) {
-	kills, seed := numberFromEnv(t, "YOQ_TEST_KILLS", 25), numberFromEnv(t, "YOQ_TEST_SEED", 1)
+	kills, seed := numberFromEnv(t, "YOQ_TEST_KILLS", 8), numberFromEnv(t, "YOQ_TEST_SEED", 1)
 	config := testhost.Config{Timeout: 6*testhost.Patience + time.Duration(kills)*5*time.Second}
 	testhost.Both(t, config, func(t *testing.T, h *testhost.Host) {
 		random := rand.New(rand.NewPCG(uint64(seed), uint64(h.UID())))

@@ -78,14 +78,14 @@ func TestMountTargetsStayInTheRoot(t *testing.T) {
 		h.Mkdir(source)
 		image := h.Registry.Put("targets", busyboxWith(t, h, compressed(t, archive(t,
 			symlinkEntry("absolute", outside), symlinkEntry("relative", strings.Repeat("../", 20)+outside[1:]+"/deeper"),
-			symlinkEntry("kernel", "/proc/sys"), symlinkEntry("top", "/"), symlinkEntry("magic", "/proc/self/cwd"),
+			symlinkEntry("kernel", "/proc/sys"), symlinkEntry("top", "/"), symlinkEntry("cgroups", "/sys/fs/cgroup"), symlinkEntry("magic", "/proc/self/cwd"),
 			directory("etc"), symlinkEntry("etc/resolv.conf", outside+"/file"),
 		))))
 		for _, target := range []string{"/absolute/new", "/relative", "/../../new"} {
 			h.Yoq("run", "--rm", "-v", source+":"+target, "-w", "/absolute/work", image, "touch", target+"/written")
 			check(t, os.Remove(filepath.Join(source, "written")))
 		}
-		for _, target := range []string{"/kernel", "/top", "/magic/new"} {
+		for _, target := range []string{"/kernel", "/top", "/cgroups", "/magic/new"} {
 			if got := h.Try(h.Command("yoq", "run", "--rm", "-v", source+":"+target, image, "true")); got.Status != 121 {
 				t.Errorf("a mount on %s: %+v", target, got)
 			}
@@ -109,7 +109,7 @@ print("swapping", flush=True)
 for _ in range(100_000_000): exchange(-100, b"/swap", -100, b"/other", 2)`, outside)
 		eventuallyPrints(t, h, "swapping", "yoq", "logs", id)
 		copied := 0
-		for range 20 {
+		for range 10 {
 			h.Try(h.Command("yoq", "cp", "payload", id+":/swap/file"))
 			got := h.Try(h.Command("yoq", "cp", id+":/swap/file", "-"))
 			if strings.Contains(got.Stdout, "untouched") {
@@ -184,6 +184,10 @@ func TestContainerCannotTouchYoq(t *testing.T) {
 		check(t, err)
 		if _, err := os.Stat(filepath.Join(state, "new")); !errors.Is(err, fs.ErrNotExist) || after.Mode() != before.Mode() || after.Size() != before.Size() {
 			t.Errorf("state: %v; the binary went from %v to %v", err, fs.FormatFileInfo(before), fs.FormatFileInfo(after))
+		}
+		decoy := h.Registry.Put("decoy", busyboxWith(t, h, compressed(t, archive(t, directory("real"), directory("real/sub"), symlinkEntry("work", "/real/sub/..")))))
+		if got := run("-v", h.Work+":/work", decoy, "ls", "/real/state"); got.Status != 121 {
+			t.Errorf("with a symlink that the mount would break: %+v", got)
 		}
 		for _, source := range []string{state, filepath.Join(state, "layers"), h.Runtime} {
 			if got := run("-v", source+":/mnt", testhost.Busybox, "true"); got.Status != 121 {

@@ -82,6 +82,21 @@ func (s *Set) CopyDir(c Copy, from *tree.Node, to string) error {
 	return s.copyChildren(c, from, "", func() (string, error) { return to, nil })
 }
 
+// CloneDir is CopyDir to a new directory, which also gets the mode and owner of the old.
+func (s *Set) CloneDir(files *tree.Tree, from *tree.Node, to string) error {
+	c := Copy{From: files}
+	if from.Path != "/" {
+		e, err := entryOf(from, files.Layered())
+		if err == nil {
+			_, err = s.put(c.adjust(e, to), false)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return s.CopyDir(c, from, to)
+}
+
 // copyChildren asks for its destination only once it has something to put there.
 func (s *Set) copyChildren(c Copy, dir *tree.Node, relative string, destination func() (string, error)) error {
 	return c.From.Each(dir, nil, func(n *tree.Node) error {

@@ -1,14 +1,13 @@
 /* The container's mount table. Each mount is built detached, then moved onto
  * a descriptor of its target, so no path is ever resolved twice. */
 #include <fcntl.h>
-#include <linux/magic.h>
+#include <limits.h>
 #include <linux/mount.h>
 #include <linux/openat2.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
-#include <sys/vfs.h>
 
 #include "stage.h"
 
@@ -74,25 +73,45 @@ static int move_onto(int mnt, int target)
 		       MOVE_MOUNT_F_EMPTY_PATH | MOVE_MOUNT_T_EMPTY_PATH);
 }
 
+static int path_of(int fd, char path[PATH_MAX])
+{
+	char link[32];
+	ssize_t n;
+
+	snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+	n = readlink(link, path, PATH_MAX - 2);
+	if (n < 0)
+		return -1;
+	strcpy(path + n, "/");
+	return 0;
+}
+
+/* Goes by the path, since /sys holds mounts of several kinds. */
+static bool is_root_or_kernel(int target)
+{
+	char root[PATH_MAX], path[PATH_MAX], *inside;
+
+	if (path_of(stage_root, root) < 0 || path_of(target, path) < 0 ||
+	    strncmp(path, root, strlen(root)) != 0)
+		return true;
+	inside = path + strlen(root);
+	return !*inside || strncmp(inside, "proc/", 5) == 0 || strncmp(inside, "sys/", 4) == 0;
+}
+
 /* An image's symlink must not steer a mount over the root, or into /proc or
  * /sys, where it could hide what confines the container. EXDEV reports that. */
 static int attach(int mnt, const char *untrusted, uint64_t flags)
 {
-	struct stat source, at, root;
-	struct statfs fs;
+	struct stat source, at;
 
 	if (mnt < 0 || fstat(mnt, &source) < 0)
 		return -1;
 
 	scoped int target = stage_make_in_root(untrusted, source.st_mode & S_IFMT,
 					       flags & TARGET_EXACT ? RESOLVE_NO_SYMLINKS : 0);
-	if (target < 0 || fstat(target, &at) < 0 || fstat(stage_root, &root) < 0 ||
-	    fstatfs(target, &fs) < 0)
+	if (target < 0 || fstat(target, &at) < 0)
 		return -1;
-
-	bool in_kernel = fs.f_type == PROC_SUPER_MAGIC || fs.f_type == SYSFS_MAGIC;
-	if ((at.st_dev == root.st_dev && at.st_ino == root.st_ino) ||
-	    (in_kernel && !(flags & TARGET_IN_KERNEL))) {
+	if (!(flags & TARGET_IN_KERNEL) && is_root_or_kernel(target)) {
 		errno = EXDEV;
 		return -1;
 	}

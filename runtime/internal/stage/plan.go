@@ -93,7 +93,7 @@ func (p Plan) encode() ([]byte, error) {
 		for _, s := range op.Strings {
 			// The filter is the one string that comes with its length.
 			if op.Code != Seccomp && strings.ContainsRune(s, 0) {
-				return nil, fmt.Errorf("%s: %q holds a NUL byte", op.What, s)
+				return nil, fmt.Errorf("%s: an argument or variable holds a NUL byte", op.What)
 			}
 			size += len(s) + 1
 		}

@@ -173,8 +173,12 @@ static void serve_until_exit(uint64_t flags, int process)
 			continue;
 
 		clients_serve(fds + WATCH_CLIENTS, clients, &terminal);
-		if (terminal != had_terminal)
+		if (terminal != had_terminal) {
 			streams[WATCH_STDOUT] = terminal;
+			/* With no slave open the master reads EIO, though the
+			 * program may yet open /dev/tty again. */
+			ioctl(terminal, TIOCGPTPEER, O_RDWR | O_NOCTTY | O_CLOEXEC);
+		}
 		if (fds[WATCH_LISTENER].revents)
 			clients_accept(terminal);
 		for (int s = WATCH_STDOUT; s <= WATCH_STDERR; s++)
@@ -205,6 +209,8 @@ int op_supervise(struct call *c)
 	}
 	if (chdir("/") < 0)
 		return -1;
+	/* At shutdown both we and the container get SIGTERM. We end when it has. */
+	signal(SIGTERM, SIG_IGN);
 	stage_reply(-1, 0, 0, -1); /* From here on the launcher is only a client. */
 	clients_add(FD_CHANNEL);
 
@@ -216,6 +222,7 @@ int op_supervise(struct call *c)
 	if (follow_up.path && faccessat(FD_DIR, EXIT_FILE, F_OK, 0) == 0) {
 		syscall(SYS_close_range, FD_CHANNEL, ~0U, 0);
 		umask(0077);
+		signal(SIGTERM, SIG_DFL);
 		execve(follow_up.path, follow_up.argv, follow_up.envp);
 	}
 	_exit(0);
