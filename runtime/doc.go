@@ -6,7 +6,7 @@
 // killed the container runs on, and [Container.Adopt] gives it another.
 //
 // A container's mounts exist only in its own mount namespace and end with it.
-// A spec that asks for something that is not implemented here is refused.
+// A spec that asks for something that this package cannot do is refused.
 //
 // Three things go beyond the specification. A first mount of type "overlay" at
 // "/" is the root filesystem, mounted on Root.Path, with one "lowerdir+="

@@ -47,9 +47,9 @@ func (f *buildFlags) register(cmd *cobra.Command) {
 	flags.BoolVar(&f.Pull, "pull", false, "Ask the registry for newer base images")
 	flags.BoolVar(&f.Push, "push", false, "Push the image under each of its names")
 	flags.FuncP("output", "o", "Write to a `directory`, or type=local|tar|oci|docker,dest=PATH", each(&f.Outputs, parseOutput))
-	// Docker's flags for what always holds.
-	for _, name := range []string{"load", "rm", "force-rm"} {
-		flags.Bool(name, true, "")
+	flags.BoolVar(&f.Keep, "load", false, "Keep the image in the store even if it has an output and no name")
+	for _, name := range []string{"rm", "force-rm"} { // Docker's flags for what always holds
+		flags.BoolFunc(name, "", one(new(string), oneOf("true")))
 		flags.Lookup(name).Hidden = true
 	}
 	flags.StringVar(&f.idFile, "iidfile", "", "Write the image's id to a `file`")

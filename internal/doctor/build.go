@@ -74,6 +74,13 @@ func Build(env Env) Check {
 	return Check{"build", f.status, f.message}
 }
 
+func mayConfigureNetworks() bool {
+	const needed = 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_SYS_ADMIN
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err == nil && sets[0].Effective&needed == needed
+}
+
 func (m machine) build() finding {
 	failure, err := m.tryMounts()
 	if errors.Is(err, unix.EPERM) {
@@ -86,6 +93,9 @@ func (m machine) build() finding {
 	}
 	if m.Rootless && unix.Access("/dev/net/tun", unix.R_OK|unix.W_OK) != nil {
 		return warn("steps run, but cannot reach the outside without /dev/net/tun", "build with --network host, or inside another container start that with --device /dev/net/tun")
+	}
+	if !m.Rootless && !mayConfigureNetworks() {
+		return warn("steps run, but root cannot make the bridge without CAP_NET_ADMIN and CAP_SYS_ADMIN", "build with --network host")
 	}
 	return pass("steps can make their namespaces and mounts")
 }

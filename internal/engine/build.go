@@ -20,6 +20,8 @@ type BuildRequest struct {
 	Pull bool
 	// Push sends the image under each of its tags.
 	Push bool
+	// Keep stores an image that has an output and no tag.
+	Keep bool
 	// Transfer is told how the push goes.
 	Transfer image.Options
 	Outputs  []Output
@@ -81,7 +83,7 @@ func (e *Engine) Build(ctx context.Context, req BuildRequest) (*image.Image, err
 }
 
 func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Image, names []*image.Reference, req BuildRequest) error {
-	kept := len(names) > 0 || len(req.Outputs) == 0
+	kept := req.Keep || len(names) > 0 || len(req.Outputs) == 0
 	if len(names) == 0 {
 		names = []*image.Reference{nil}
 	}

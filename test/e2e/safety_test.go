@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -244,6 +245,24 @@ fd full mqueue null ptmx pts random shm stderr stdin stdout tty urandom zero`
 			}
 		}
 		h.Yoq("rm", "-f", id)
+	})
+}
+
+func TestEndlessManifestIsRefusedInLittleMemory(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		registry := startFront(t, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Content-Type", string(types.OCIManifestSchema1))
+			for i := 0; i < 4096 && strings.Contains(r.URL.Path, "/manifests/"); i++ {
+				if _, err := w.Write(bytes.Repeat([]byte(" "), 1<<20)); err != nil {
+					return
+				}
+			}
+		})
+		cmd := h.Command("yoq", "pull", registry+"/endless")
+		got := h.Try(cmd)
+		if peak := cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss >> 10; got.Status != 1 || !strings.Contains(got.Stderr, "10 MiB") || peak > 128 {
+			t.Errorf("after taking %d MiB: %+v", peak, got)
+		}
 	})
 }
 
