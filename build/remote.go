@@ -21,6 +21,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"yoq/build/internal/tree"
+	"yoq/internal/asuser"
 )
 
 const (
@@ -157,7 +158,7 @@ func (s *stage) checkOut(ctx context.Context, source, dir string, command *instr
 		{"rev-parse", "HEAD"},
 	} {
 		var stderr bytes.Buffer
-		git := exec.CommandContext(ctx, "git", append([]string{"-c", "core.autocrlf=false", "-c", "core.logAllRefUpdates=false"}, args...)...)
+		git := asuser.Command(ctx, "git", append([]string{"-c", "core.autocrlf=false", "-c", "core.logAllRefUpdates=false"}, args...)...)
 		git.Dir, git.Stderr, git.Env = dir, &stderr, append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "GIT_DIR=.git", "GIT_WORK_TREE=.")
 		git.WaitDelay = time.Second // Its helpers may outlive a cancel.
 		if socket := s.SSH["default"]; socket != "" {

@@ -92,6 +92,7 @@ func TestDockerConfigInItsUsualForms(t *testing.T) {
 
 // vaultHelper keeps one account in a file beside itself.
 const vaultHelper = `#!/bin/sh
+[ "$(id -u)" = "$HELPER_UID" ] || exit 1 # as D-Bus would have it
 case $1 in
 store) cat >"$0.json" ;;
 erase) rm "$0.json" ;;
@@ -105,6 +106,7 @@ func TestCredentialHelpers(t *testing.T) {
 		image := registry + "/busybox"
 		helper := writeAtHome(t, h, "bin/docker-credential-vault", vaultHelper)
 		h.Setenv("PATH", h.Getenv("PATH")+":"+filepath.Dir(helper))
+		h.Setenv("HELPER_UID", fmt.Sprint(h.UID()))
 
 		for _, setting := range []string{
 			`{"credsStore": "vault"}`,

@@ -58,7 +58,8 @@ func storedCredentials(host string) (authn.AuthConfig, error) {
 	if err != nil {
 		return authn.AuthConfig{}, err
 	}
-	c, err := config.GetAuthConfig(credentialKey(host))
+	key := credentialKey(host)
+	c, err := storeFor(config, key).Get(key)
 	if err != nil {
 		return authn.AuthConfig{}, helperError(config, err)
 	}
@@ -104,7 +105,7 @@ func Login(ctx context.Context, host, user, password string) error {
 		return err
 	}
 	key := credentialKey(host)
-	return helperError(config, config.GetCredentialsStore(key).Store(types.AuthConfig{ServerAddress: key, Username: user, Password: password}))
+	return helperError(config, storeFor(config, key).Store(types.AuthConfig{ServerAddress: key, Username: user, Password: password}))
 }
 
 // ErrNotLoggedIn is returned by [Logout] when there is nothing to remove.
@@ -125,7 +126,7 @@ func Logout(host string) error {
 		if !matches {
 			continue
 		}
-		store := config.GetCredentialsStore(key)
+		store := storeFor(config, key)
 		stored, err := store.Get(key)
 		if err != nil {
 			return helperError(config, err)
