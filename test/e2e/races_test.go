@@ -100,7 +100,7 @@ func TestRandomKills(t *testing.T) {
 		b := startBystander(t, h)
 		durations := map[string]time.Duration{}
 		for landed := 0; landed < kills; {
-			name := fmt.Sprint("c", random.IntN(3))
+			name := fmt.Sprint("box", random.IntN(3)) // Not hex, or it could be the start of another's id.
 			commands := [][]string{
 				{"pull", victimImage}, {"rmi", "-f", victimImage}, {"prune"},
 				{"run", "--rm", victimImage, "test", "-s", "/own"},
@@ -128,14 +128,14 @@ func TestRandomKills(t *testing.T) {
 			}
 		}
 		h.Yoq("run", "--rm", victimImage, "test", "-s", "/own")
-		h.Yoq("rm", "-f", "c0", "c1", "c2")
+		h.Yoq("rm", "-f", "box0", "box1", "box2")
 		b.finish()
 	})
 }
 
 // running leaves out unnamed containers, which end by themselves.
 func running(h *testhost.Host) []string {
-	return strings.Fields(h.Yoq("ps", "--filter", "name=^(c[0-2]|bystander)$", "--format", "{{.Names}}"))
+	return strings.Fields(h.Yoq("ps", "--filter", "name=^(box[0-2]|bystander)$", "--format", "{{.Names}}"))
 }
 
 // killDuring kills the processes whose command starts with target, or the
