@@ -57,18 +57,18 @@ func (s *stage) run(ctx context.Context, st *step, command *instructions.RunComm
 		return errors.New("a step cannot have the host's privileges or devices; drop --security and --device")
 	}
 	r := &running{stage: s, Command: Command{Lower: s.dirs, User: s.config.Config.User, Dir: s.absolute(".")}}
-	if r.Command.Network = instructions.GetNetwork(command); r.Command.Network == instructions.NetworkDefault {
-		r.Command.Network = s.Request.Network
+	if r.Network = instructions.GetNetwork(command); r.Network == instructions.NetworkDefault {
+		r.Network = s.Request.Network
 	}
 	r.setArgs(command)
 	r.setEnv()
 	if err := r.addMounts(ctx, instructions.GetMounts(command)); err != nil {
 		return err
 	}
-	r.dependOn("the command", r.Command.Args...)
+	r.dependOn("the command", r.Args...)
 	r.dependOn("the user", r.User)
 	r.dependOn("the working directory", r.Dir)
-	r.dependOn("the network", r.Command.Network)
+	r.dependOn("the network", r.Network)
 	changed, err := s.changed()
 	if err != nil {
 		return err
@@ -93,7 +93,7 @@ func (r *running) setArgs(command *instructions.RunCommand) {
 			script = parser.ChompHeredocContent(script)
 		}
 		if words = []string{script}; strings.HasPrefix(script, "#!") {
-			r.Command.Args = []string{r.addScript(script)}
+			r.Args = []string{r.addScript(script)}
 			return
 		}
 	} else if len(command.Files) > 0 {
@@ -103,7 +103,7 @@ func (r *running) setArgs(command *instructions.RunCommand) {
 		}
 		words = []string{script}
 	}
-	r.Command.Args = r.withShell(words, command.PrependShell)
+	r.Args = r.withShell(words, command.PrependShell)
 }
 
 // setEnv sorts the variables, so that the order of ENV lines does not show.

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"archive/tar"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -38,7 +39,7 @@ func listing(t *testing.T, archive string) []string {
 	var lines []string
 	for r := tar.NewReader(strings.NewReader(archive)); ; {
 		h, err := r.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return lines
 		}
 		check(t, err)
