@@ -58,7 +58,7 @@ func (s *stage) run(ctx context.Context, st *step, command *instructions.RunComm
 	}
 	r := &running{stage: s, Command: Command{Lower: s.dirs, User: s.config.Config.User, Dir: s.absolute(".")}}
 	if r.Network = instructions.GetNetwork(command); r.Network == instructions.NetworkDefault {
-		r.Network = s.Request.Network
+		r.Network = s.Network
 	}
 	r.setArgs(command)
 	r.setEnv()
