@@ -263,7 +263,16 @@ func (l *launch) confine(ctx context.Context) error {
 }
 
 func (l *launch) awaitNetwork(context.Context) error {
-	return errors.Join(l.plugged(), l.awaitKeeper())
+	err := errors.Join(l.plugged(), l.awaitKeeper())
+	if err == nil {
+		return nil
+	}
+	// A child that has failed takes its namespace with it, and is the real cause.
+	root, cause := l.process.Filesystem()
+	if cause != nil {
+		return cause
+	}
+	return errors.Join(err, root.Close())
 }
 
 func (l *launch) start(context.Context) (err error) {

@@ -4,10 +4,12 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -136,6 +138,30 @@ func TestRunOutlivesTheKeeperOfItsPull(t *testing.T) {
 		}
 		h.Yoq("exec", "late", "true")
 		h.Yoq("rm", "-f", "late")
+	})
+}
+
+// The child gives up long before a keeper that is slow to answer lets the link be made.
+func TestSetUpFailureOutranksTheNetworks(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		h.Yoq("run", "--rm", testhost.Busybox, "true")
+		keeper := h.Find("yoq-keeper")[0].PID
+		check(t, unix.Kill(keeper, unix.SIGSTOP))
+		childEnds := func() {
+			h.Eventually(func() error {
+				if slices.ContainsFunc(h.Processes(), func(p testhost.Process) bool { return p.Contained }) {
+					return os.ErrExist
+				}
+				return nil
+			})
+			check(t, unix.Kill(keeper, unix.SIGCONT))
+		}
+		taken, err := net.Listen("tcp", ":8080") // so that the network fails as well
+		check(t, err)
+		defer taken.Close()
+		if status := pausedAt(t, h, "run.confine", childEnds, "run", "-p", "8080:80", "--tmpfs", "/x:size=bad", testhost.Busybox); status != 122 {
+			t.Errorf("exit status %d", status)
+		}
 	})
 }
 

@@ -140,7 +140,7 @@ func (c *Channel) Submit(plan Plan) error {
 		return err
 	}
 	// If the stage has failed already, Await finds out why.
-	if _, err := c.Write(batch); err != nil && !errors.Is(err, syscall.EPIPE) {
+	if _, err := c.Write(batch); err != nil && !errors.Is(err, syscall.EPIPE) && !errors.Is(err, syscall.ECONNRESET) {
 		return err
 	}
 	c.pending = append(c.pending, plan)
