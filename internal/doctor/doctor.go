@@ -8,6 +8,7 @@ package doctor
 import (
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"strings"
 	"sync"
@@ -51,6 +52,11 @@ type Env struct {
 	}
 	// Network is nil if it is not up.
 	Network *network.Status
+	// Subnet holds containers' addresses, and Services the virtual ones.
+	// Zero means the default range.
+	Subnet, Services netip.Prefix
+	// Published counts the ports that other hosts can reach.
+	Published int
 }
 
 // Run makes every check, in a fixed order.
