@@ -4,12 +4,13 @@ package firewall
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
+
+	nft "yoq/network/internal/nftexpr"
 )
 
 // Table is "table ip yoq" in one network namespace. It is not safe for
@@ -72,28 +73,28 @@ func (t *Table) Install() error {
 		}
 	}
 
-	fromBridge, toBridge := link(expr.MetaKeyIIFNAME, t.bridge), link(expr.MetaKeyOIFNAME, t.bridge)
+	fromBridge, toBridge := nft.Link(expr.MetaKeyIIFNAME, t.bridge), nft.Link(expr.MetaKeyOIFNAME, t.bridge)
 	// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.
-	fromOutside := rule(not(fromBridge), toLocalAddress(), not(address(destination, netip.MustParsePrefix("127.0.0.0/8"))))
+	fromOutside := nft.Rule(nft.Not(fromBridge), nft.ToLocalAddress(), nft.Not(nft.Address(nft.Destination, netip.MustParsePrefix("127.0.0.0/8"))))
 
 	t.addChain("prerouting", nftables.ChainTypeNAT, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest,
-		rule(fromOutside, translateBy(t.oneAddress, loadDestination, loadProtocol, loadPort)),
-		rule(fromOutside, translateBy(t.anyAddress, loadProtocol, loadPort)),
+		nft.Rule(fromOutside, nft.TranslateBy(t.oneAddress, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)),
+		nft.Rule(fromOutside, nft.TranslateBy(t.anyAddress, nft.LoadProtocol, nft.LoadPort)),
 	)
 	t.addChain("forward", nftables.ChainTypeFilter, nftables.ChainHookForward, nftables.ChainPriorityFilter,
-		rule(not(toBridge), verdict(expr.VerdictAccept)),
-		rule(fromBridge, verdict(expr.VerdictAccept)), // Seen here only under br_netfilter.
-		rule(conntrack(expr.CtKeySTATE, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), verdict(expr.VerdictAccept)),
-		rule(conntrack(expr.CtKeySTATUS, statusDNAT), verdict(expr.VerdictAccept)),
-		rule(verdict(expr.VerdictDrop)),
+		nft.Rule(nft.Not(toBridge), nft.Verdict(expr.VerdictAccept)),
+		nft.Rule(fromBridge, nft.Verdict(expr.VerdictAccept)), // Seen here only under br_netfilter.
+		nft.Rule(nft.Conntrack(expr.CtKeySTATE, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Verdict(expr.VerdictAccept)),
+		nft.Rule(nft.Conntrack(expr.CtKeySTATUS, nft.StatusDNAT), nft.Verdict(expr.VerdictAccept)),
+		nft.Rule(nft.Verdict(expr.VerdictDrop)),
 	)
 	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource,
-		rule(address(source, t.subnet), not(address(destination, t.subnet)), not(toBridge), masquerade()),
+		nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge), nft.Masquerade()),
 	)
 	return explain("install nftables table yoq", t.conn.Flush())
 }
 
-func (t *Table) addChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...exprs) {
+func (t *Table) addChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...nft.Exprs) {
 	chain := t.conn.AddChain(&nftables.Chain{Table: t.table, Name: name, Type: kind, Hooknum: hook, Priority: priority})
 	for _, r := range rules {
 		t.conn.AddRule(&nftables.Rule{Table: t.table, Chain: chain, Exprs: r})
@@ -115,16 +116,6 @@ func (t *Table) Close() error {
 	return t.conn.CloseLasting()
 }
 
-// explain makes one line of err, which has one for each message of a batch.
 func explain(op string, err error) error {
-	var errno unix.Errno
-	switch {
-	case err == nil:
-		return nil
-	case !errors.As(err, &errno):
-		return fmt.Errorf("%s: %w", op, err)
-	case errno == unix.ENOENT || errno == unix.EOPNOTSUPP || errno == unix.EPROTONOSUPPORT:
-		return fmt.Errorf("%s: %w; load the nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct and nft_fib_ipv4 kernel modules", op, errno)
-	}
-	return fmt.Errorf("%s: %w", op, errno)
+	return nft.Explain(op, "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct and nft_fib_ipv4", err)
 }
