@@ -8,32 +8,32 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 )
 
-// DNS is a loaded dns_intercept program with maps of its own. It is safe for
-// concurrent use.
+// DNS is a loaded dns_intercept program and its maps. It is safe for concurrent use.
 type DNS struct {
-	objects dnsInterceptObjects
+	objects dnsObjects
+}
+
+type dnsObjects struct {
+	DnsIntercept *ebpf.Program `ebpf:"dns_intercept"`
+	DnsNames     *ebpf.Map     `ebpf:"dns_names"`
+	DnsCounters  *ebpf.Map     `ebpf:"dns_counters"`
 }
 
 // LoadDNS loads a program that answers UDP queries sent to port 53 of the
 // IPv4 address resolver. It knows no names yet.
 func LoadDNS(resolver netip.Addr) (*DNS, error) {
-	spec, err := loadDnsIntercept()
+	spec, err := loadNet()
 	if err != nil {
 		return nil, err
 	}
-	if err := spec.Variables["resolver"].Set(resolver.As4()); err != nil {
+	if err := spec.Variables[netVarGateway].Set(resolver.As4()); err != nil {
 		return nil, err
 	}
 	var d DNS
 	if err := spec.LoadAndAssign(&d.objects, nil); err != nil {
-		if errors.Is(err, unix.EPERM) {
-			// The library blames RLIMIT_MEMLOCK, which BPF has ignored since Linux 5.11.
-			err = unix.EPERM
-		}
-		return nil, fmt.Errorf("load dns_intercept: %w", err)
+		return nil, explainLoad("dns_intercept", err)
 	}
 	return &d, nil
 }
@@ -49,12 +49,8 @@ func (d *DNS) Set(name string, addr netip.Addr, ttl time.Duration) error {
 	if !fits {
 		return nil
 	}
-	err := d.objects.DnsNames.Put(&key, &dnsInterceptRecord{Addr: addr.As4(), Ttl: uint32(ttl / time.Second)})
-	if errors.Is(err, unix.E2BIG) {
-		return fmt.Errorf("add name %s: the kernel's table is full at %d names; remove some containers",
-			name, d.objects.DnsNames.MaxEntries())
-	}
-	if err != nil {
+	record := netRecord{Addr: addr.As4(), Ttl: uint32(ttl / time.Second)}
+	if err := put(d.objects.DnsNames, key, record, "names", "remove some containers"); err != nil {
 		return fmt.Errorf("add name %s: %w", name, err)
 	}
 	return nil
@@ -66,7 +62,7 @@ func (d *DNS) Delete(name string) error {
 	if !fits {
 		return nil
 	}
-	if err := d.objects.DnsNames.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+	if err := remove(d.objects.DnsNames, key); err != nil {
 		return fmt.Errorf("delete name %s: %w", name, err)
 	}
 	return nil
@@ -75,7 +71,7 @@ func (d *DNS) Delete(name string) error {
 // Counts returns how many queries the program has answered, and how many it
 // has passed on to the resolver.
 func (d *DNS) Counts() (hits, misses uint64, err error) {
-	var perCPU []dnsInterceptCounters
+	var perCPU []netCounters
 	if err := d.objects.DnsCounters.Lookup(uint32(0), &perCPU); err != nil {
 		return 0, 0, fmt.Errorf("read DNS counters: %w", err)
 	}
@@ -87,9 +83,11 @@ func (d *DNS) Counts() (hits, misses uint64, err error) {
 }
 
 // Close releases d's file descriptors. An attached program keeps answering.
-func (d *DNS) Close() error { return d.objects.Close() }
+func (d *DNS) Close() error {
+	return errors.Join(d.objects.DnsIntercept.Close(), d.objects.DnsNames.Close(), d.objects.DnsCounters.Close())
+}
 
-func nameKey(name string) (key dnsInterceptName, fits bool) {
+func nameKey(name string) (key netName, fits bool) {
 	var wire []byte
 	for label := range strings.SplitSeq(strings.ToLower(name), ".") {
 		wire = append(append(wire, byte(len(label))), label...)

@@ -4,10 +4,9 @@
  * the query around. Whatever is unknown or unusual goes on, untouched, to the
  * resolver in userspace, which knows the same names. */
 
-#include "packet.h"
+#include "bridge.h"
 #include "dns.h"
-
-#include <linux/pkt_cls.h>
+#include "udp.h"
 
 #define NAME_SIZE 128
 #define MAX_LABELS 8
@@ -32,7 +31,7 @@ struct counters {
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 16384);
+	__uint(max_entries, 32768);
 	__type(key, struct name);
 	__type(value, struct record);
 } dns_names SEC(".maps");
@@ -43,9 +42,6 @@ struct {
 	__type(key, __u32);
 	__type(value, struct counters);
 } dns_counters SEC(".maps");
-
-/* The resolver's address, set before loading. */
-volatile const __be32 resolver;
 
 struct query {
 	struct udp_headers net;
@@ -156,7 +152,7 @@ static __always_inline long write_headers(struct __sk_buff *skb, struct udp_head
 	__u64 len = skb->len - UDP_OFFSET;
 
 	h->ip.daddr = h->ip.saddr;
-	h->ip.saddr = resolver;
+	h->ip.saddr = gateway;
 	h->ip.ttl = IPDEFTTL;
 	h->ip.tot_len = bpf_htons(sizeof(h->ip) + len);
 	set_ip_checksum(&h->ip);
@@ -188,27 +184,26 @@ static __always_inline const struct record *look_up(struct __sk_buff *skb, struc
 	return bpf_map_lookup_elem(&dns_names, name);
 }
 
-/* TC_ACT_UNSPEC, unlike TC_ACT_OK, lets the filters after this one run. */
 SEC("tc")
 int dns_intercept(struct __sk_buff *skb)
 {
 	struct query q = {};
 	__u32 zero = 0;
 
-	if (!read_udp(skb, &q.net) || q.net.ip.daddr != resolver ||
+	if (out_of_bounds(skb) || !read_udp(skb, &q.net) || q.net.ip.daddr != gateway ||
 	    q.net.udp.dest != bpf_htons(DNS_PORT))
-		return TC_ACT_UNSPEC;
+		return NEXT_FILTER;
 
 	struct counters *counters = bpf_map_lookup_elem(&dns_counters, &zero);
 
 	if (!counters)
-		return TC_ACT_UNSPEC;
+		return NEXT_FILTER;
 
 	const struct record *record = look_up(skb, &q);
 
 	if (!record) {
 		counters->misses++;
-		return TC_ACT_UNSPEC;
+		return NEXT_FILTER;
 	}
 	/* Half rewritten, the packet is of no use to anyone; the client asks again. */
 	if (write_records(skb, &q, record) || write_headers(skb, &q.net))

@@ -261,7 +261,7 @@ func TestFullTableIsAClearError(t *testing.T) {
 	for i := range d.objects.DnsNames.MaxEntries() - 1 {
 		must(t, d.Set(fmt.Sprint("c", i), db, time.Second))
 	}
-	if err := d.Set("extra", db, time.Second); err == nil || !strings.Contains(err.Error(), "full at 16384 names") {
+	if err := d.Set("extra", db, time.Second); err == nil || !strings.Contains(err.Error(), "full at 32768 names") {
 		t.Errorf("got %v, want the limit named", err)
 	}
 }

@@ -8,4 +8,4 @@
 // The package loads programs and leaves attaching them to its caller.
 package bpf
 
-//go:generate go tool bpf2go -cc clang-14 -target bpfel -output-stem dns_intercept dnsIntercept dns_intercept.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-14 -target bpfel -output-stem network net network.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu

@@ -1,77 +1,181 @@
-/* Reading and checksumming IPv4 packets in tc programs. */
+/* Which flow an IPv4 packet belongs to. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
+#include "frame.h"
 
-#include <linux/bpf.h>
-#include <linux/if_ether.h>
-#include <linux/in.h>
-#include <linux/ip.h>
-#include <linux/udp.h>
+#define TCP_HLEN 20
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
 
-#include <bpf/bpf_endian.h>
-#include <bpf/bpf_helpers.h>
+#define ICMP_ECHO_REPLY 0
+#define ICMP_UNREACHABLE 3
+#define ICMP_ECHO 8
+#define ICMP_TIME_EXCEEDED 11
+#define ICMP_PARAMETER_PROBLEM 12
 
-/* "More fragments" and the fragment offset. */
-#define IP_FRAGMENT_BITS 0x3fff
-
-/* With no IP options. */
-#define UDP_OFFSET (ETH_HLEN + sizeof(struct iphdr))
-
-/* Keeps clang from checking a copy of x, which tells the verifier nothing
- * about the register that is used afterwards. */
-#define opaque(x) asm volatile("" : "+r"(x))
-
-struct udp_headers {
-	struct iphdr ip;
-	struct udphdr udp;
+/* A packet is seen with the same addresses on a veth and on the uplink. */
+enum zone {
+	ZONE_BRIDGE,
+	ZONE_UPLINK,
 };
 
-/* Reads the headers of a whole UDP datagram whose lengths agree with each
- * other and with the frame. Fragments and IP options are left to the stack. */
-static __always_inline bool read_udp(struct __sk_buff *skb, struct udp_headers *h)
-{
-	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->vlan_present || skb->gso_size)
-		return false;
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, h, sizeof(*h)))
-		return false;
+/* A ping's id is its client's port. Other protocols have none. */
+struct tuple {
+	__be32 saddr, daddr;
+	__be16 sport, dport;
+	__u16 protocol, zone;
+};
 
-	__u32 ip_len = bpf_ntohs(h->ip.tot_len);
+enum packet_kind {
+	PACKET_PLAIN,	 /* Whole, or a first fragment. */
+	PACKET_FRAGMENT, /* Any other fragment. */
+	PACKET_ERROR,	 /* An ICMP error; its tuple is that of an answer to what it quotes. */
+};
 
-	return h->ip.version == 4 && h->ip.ihl == 5 && h->ip.protocol == IPPROTO_UDP &&
-	       !(h->ip.frag_off & bpf_htons(IP_FRAGMENT_BITS)) &&
-	       ETH_HLEN + ip_len <= skb->len &&
-	       sizeof(h->ip) + bpf_ntohs(h->udp.len) == ip_len;
-}
+struct packet {
+	struct iphdr ip;
+	struct tuple tuple;
+	__u32 transport; /* Where the header with the ports is, the quoted one in an error. */
+	__u8 kind, tcp_flags;
+	bool opens; /* Only a client sends it. */
+};
 
-static __always_inline void set_ip_checksum(struct iphdr *ip)
-{
-	ip->check = 0;
-
-	__u32 sum = bpf_csum_diff(NULL, 0, (__be32 *)ip, sizeof(*ip), 0);
-
-	sum = (sum & 0xffff) + (sum >> 16);
-	ip->check = ~(sum + (sum >> 16));
-}
-
-/* Computes the checksum of a datagram whose checksum field holds 0xffff, the
- * empty sum. The copy in datagram is padded with zeroes to size bytes.
- *
- * Under checksum offload the field must cover the pseudo-header alone, and a
- * program cannot ask whether offload is on. The helper knows: it then ignores
- * the second of the two sums. */
-static __always_inline long set_udp_checksum(struct __sk_buff *skb, const struct udp_headers *h,
-					     void *datagram, __u32 size)
-{
-	const __u32 field = UDP_OFFSET + offsetof(struct udphdr, check);
+/* The first eight bytes after the IP header, which every ICMP error quotes. */
+union transport {
 	struct {
-		__be32 saddr, daddr;
-		__be16 protocol, len;
-	} pseudo = { h->ip.saddr, h->ip.daddr, bpf_htons(IPPROTO_UDP), h->udp.len };
-	__u32 outer = bpf_csum_diff(NULL, 0, (__be32 *)&pseudo, sizeof(pseudo), 0);
-	__u32 inner = bpf_csum_diff(NULL, 0, datagram, size, 0);
+		__be16 source, dest;
+	};
+	struct {
+		__u8 type, code;
+		__be16 check, id, sequence;
+	} icmp;
+};
 
-	return bpf_l4_csum_replace(skb, field, 0, outer, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0) ?:
-	       bpf_l4_csum_replace(skb, field, 0, inner, BPF_F_MARK_MANGLED_0);
+struct datagram {
+	__be32 saddr, daddr;
+	__be16 id;
+	__u8 protocol, zone;
+};
+
+/* The tuple of each datagram whose first fragment was seen of late. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 1024);
+	__type(key, struct datagram);
+	__type(value, struct tuple);
+} fragments SEC(".maps");
+
+static __always_inline struct tuple reverse(const struct tuple *t)
+{
+	return (struct tuple){ t->daddr, t->saddr, t->dport, t->sport, t->protocol, t->zone };
+}
+
+/* Compares what translation can change. */
+static __always_inline bool same_ends(const struct tuple *a, const struct tuple *b)
+{
+	__u32 differs = (a->saddr ^ b->saddr) | (a->daddr ^ b->daddr) | (a->sport ^ b->sport) | (a->dport ^ b->dport);
+
+	opaque(differs); /* One branch for the verifier, not four. */
+	return !differs;
+}
+
+static __always_inline bool has_ports(__u16 protocol)
+{
+	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP;
+}
+
+static __always_inline struct datagram datagram_of(const struct packet *p)
+{
+	return (struct datagram){ p->ip.saddr, p->ip.daddr, p->ip.id, p->ip.protocol, p->tuple.zone };
+}
+
+/* Lets the later fragments of p's datagram find its flow. */
+static __always_inline void expect_fragments(const struct packet *p)
+{
+	if (p->kind == PACKET_PLAIN && p->ip.frag_off & bpf_htons(IP_MORE_FRAGMENTS)) {
+		struct datagram key = datagram_of(p);
+
+		bpf_map_update_elem(&fragments, &key, &p->tuple, BPF_ANY);
+	}
+}
+
+static __always_inline void set_ports(struct tuple *t, const union transport *header)
+{
+	if (has_ports(t->protocol)) {
+		t->sport = header->source;
+		t->dport = header->dest;
+	} else if (t->protocol == IPPROTO_ICMP && header->icmp.type == ICMP_ECHO) {
+		t->sport = header->icmp.id;
+	} else if (t->protocol == IPPROTO_ICMP && header->icmp.type == ICMP_ECHO_REPLY) {
+		t->dport = header->icmp.id;
+	}
+}
+
+static __always_inline bool read_error(struct frame f, struct packet *p, __u32 end)
+{
+	__u32 quote = p->transport + sizeof(union transport);
+	union transport header;
+	struct iphdr ip;
+
+	if (load(f, quote, &ip, sizeof(ip)) || ip.ihl < 5 || ip.saddr != p->ip.daddr)
+		return false;
+	p->transport = quote + ip.ihl * 4;
+	if (p->transport + sizeof(header) > end || load(f, p->transport, &header, sizeof(header)))
+		return false;
+
+	struct tuple quoted = { ip.saddr, ip.daddr, .protocol = ip.protocol, .zone = p->tuple.zone };
+
+	set_ports(&quoted, &header);
+	p->tuple = reverse(&quoted);
+	p->kind = PACKET_ERROR;
+	return true;
+}
+
+/* Returns false if the packet is malformed. A header counts only if it lies
+ * within the IP packet: what pads a frame, or comes in another fragment, could
+ * show us other ports than the receiver will see. */
+static __always_inline bool read_packet(struct frame f, enum zone zone, struct packet *p)
+{
+	union transport header;
+
+	*p = (struct packet){};
+	if (load(f, ETH_HLEN, &p->ip, sizeof(p->ip)) || p->ip.version != 4 || p->ip.ihl < 5)
+		return false;
+	p->tuple = (struct tuple){ p->ip.saddr, p->ip.daddr, .protocol = p->ip.protocol, .zone = zone };
+	p->transport = ETH_HLEN + p->ip.ihl * 4;
+
+	__u32 end = ETH_HLEN + bpf_ntohs(p->ip.tot_len);
+
+	if (end > frame_len(f) || p->transport > end)
+		return false;
+
+	if (p->ip.frag_off & bpf_htons(IP_FRAGMENT_OFFSET)) {
+		struct datagram key = datagram_of(p);
+		const struct tuple *first = bpf_map_lookup_elem(&fragments, &key);
+
+		if (first)
+			p->tuple = *first;
+		p->kind = PACKET_FRAGMENT;
+		return true;
+	}
+	if (!has_ports(p->ip.protocol) && p->ip.protocol != IPPROTO_ICMP)
+		return true;
+	if (p->transport + sizeof(header) > end || load(f, p->transport, &header, sizeof(header)))
+		return false;
+	set_ports(&p->tuple, &header);
+
+	if (p->ip.protocol == IPPROTO_TCP) {
+		if (p->transport + TCP_HLEN > end || load(f, p->transport + 13, &p->tcp_flags, 1))
+			return false;
+		p->opens = (p->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+	} else if (p->ip.protocol == IPPROTO_ICMP) {
+		__u8 type = header.icmp.type;
+
+		if (type == ICMP_UNREACHABLE || type == ICMP_TIME_EXCEEDED || type == ICMP_PARAMETER_PROBLEM)
+			return read_error(f, p, end);
+		p->opens = type == ICMP_ECHO;
+	}
+	return true;
 }

@@ -1,0 +1,39 @@
+/* Counters for who talks to whom. */
+#pragma once
+
+#include "bridge.h"
+#include "note.h"
+
+struct pair {
+	__be32 client, server;
+	__u32 port;
+};
+
+struct pair_traffic {
+	__u64 flows, packets, bytes, denied, resets;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 65536);
+	__type(key, struct pair);
+	__type(value, struct pair_traffic);
+} pairs SEC(".maps");
+
+/* Returns the counters of the pair in skb's note, or NULL if the map is full.
+ * Clients from outside share one address, as strangers could fill it. */
+static __always_inline struct pair_traffic *pair_of(const struct __sk_buff *skb)
+{
+	struct pair key = { skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER], skb->cb[NOTE_PORT] };
+
+	if (!in_subnet(key.client))
+		key.client = 0;
+
+	struct pair_traffic *found = bpf_map_lookup_elem(&pairs, &key), zero = {};
+
+	if (found)
+		return found;
+	bpf_map_update_elem(&pairs, &key, &zero, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&pairs, &key);
+}

@@ -1,0 +1,226 @@
+//go:build ignore
+
+/* Decides what a container may send, and tracks the flows that pass.
+ *
+ * Each packet is judged by the rules of whoever opened its flow. So a reply
+ * needs no rule of its own, and a new rule holds for old flows too. */
+
+#include "conntrack.h"
+#include "dns.h"
+#include "pairs.h"
+
+/* How many other source ports a flow tries when its own would clash. */
+#define PORT_TRIES 4
+
+/* The longest match wins. A prefix covers the client, and part of the server. */
+struct rule_key {
+	__u32 prefix_len;
+	__be32 client, server;
+};
+
+/* The value says whether to allow. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1 << 20);
+	__type(key, struct rule_key);
+	__type(value, __u32);
+} rules SEC(".maps");
+
+struct arp {
+	__be16 hardware, protocol;
+	__u8 hardware_len, protocol_len;
+	__be16 operation;
+	struct mac sender_mac;
+	__be16 sender[2];
+};
+
+static __always_inline int check_arp(struct __sk_buff *skb, struct link *link)
+{
+	struct arp arp;
+
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || arp.protocol != bpf_htons(ETH_P_IP) ||
+	    arp.hardware_len != ETH_ALEN || arp.protocol_len != sizeof(link->addr))
+		return drop(link, DROP_MALFORMED);
+	if (!is_mac_of(&arp.sender_mac, link->addr) || (arp.sender[0] | (__u32)arp.sender[1] << 16) != link->addr)
+		return drop(link, DROP_SPOOFED);
+	return NEXT_FILTER;
+}
+
+/* Rules go by the IP address, so the frame must not lead anywhere else. */
+static __always_inline bool leads_to(const struct mac *dest, __be32 daddr)
+{
+	if (dest->prefix & bpf_htons(0x0100))
+		return is_group(daddr);
+	return is_mac_of(dest, gateway) || (in_subnet(daddr) && is_mac_of(dest, daddr));
+}
+
+static __always_inline void note_pair(struct __sk_buff *skb, const struct packet *p, const struct track *t)
+{
+	__be16 port = t->is_reply ? t->to.sport : t->to.dport;
+
+	skb->cb[NOTE_CLIENT] = t->is_reply ? t->to.daddr : p->tuple.saddr;
+	skb->cb[NOTE_SERVER] = t->is_reply ? p->tuple.saddr : t->to.daddr;
+	skb->cb[NOTE_PORT] = has_ports(p->tuple.protocol) ? bpf_ntohs(port) : 0;
+	skb->cb[NOTE_FLAGS] = p->tcp_flags & TCP_RST ? NOTE_RESET : 0;
+}
+
+static __always_inline bool is_dns(const struct __sk_buff *skb)
+{
+	return skb->cb[NOTE_SERVER] == gateway && skb->cb[NOTE_PORT] == DNS_PORT;
+}
+
+static __always_inline bool allowed(const struct __sk_buff *skb)
+{
+	struct rule_key key = { 64, skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER] };
+	const __u32 *allow = bpf_map_lookup_elem(&rules, &key);
+
+	return !allow || *allow || is_dns(skb);
+}
+
+/* Queries would fill the table, and every container may make them. */
+static __always_inline bool worth_tracking(const struct __sk_buff *skb, const struct packet *p)
+{
+	return p->kind == PACKET_PLAIN && !is_group(p->ip.daddr) && !(is_dns(skb) && p->ip.protocol == IPPROTO_UDP);
+}
+
+/* A client may use one port both for a service and for its backend, and the
+ * backend must see two flows. Returns false if no port is found. */
+static __noinline bool avoid_clash(const struct tuple *key, struct tuple *to)
+{
+	for (int i = 0; i < PORT_TRIES; i++) {
+		if (!clashes(key, to))
+			return true;
+		to->sport = bpf_htons(bpf_get_prandom_u32() | 0x8000);
+	}
+	return false;
+}
+
+static __always_inline int start_flow(struct __sk_buff *skb, struct link *link, const struct packet *p,
+				      struct tuple *to)
+{
+	/* No stack takes a packet from its own address. */
+	if (to->daddr == to->saddr)
+		to->saddr = p->tuple.daddr;
+	if (has_ports(to->protocol) && !avoid_clash(&p->tuple, to))
+		return drop(link, DROP_TABLE_FULL);
+
+	bool translated = !same_ends(&p->tuple, to);
+
+	/* Untracked, a flow loses nothing but its replies' right to pass. */
+	if (open_flow_or_sweep(&p->tuple, to))
+		return translated ? drop(link, DROP_TABLE_FULL) : NEXT_FILTER;
+	skb->cb[NOTE_FLAGS] |= NOTE_OPENS | (translated ? NOTE_TRANSLATE : 0);
+	return NEXT_FILTER;
+}
+
+static __always_inline int judge(struct __sk_buff *skb, struct link *link, const struct packet *p)
+{
+	__be32 backend = skb->cb[NOTE_BACKEND];
+	struct track t = find_flow(&p->tuple);
+
+	if (backend == NO_BACKEND)
+		return drop(link, DROP_NO_BACKEND);
+	if (backend || !continues(p, &t)) {
+		t = (struct track){ .to = p->tuple };
+		t.to.daddr = backend ?: p->tuple.daddr;
+	}
+	note_pair(skb, p, &t);
+	if (!allowed(skb)) {
+		struct pair_traffic *pair = pair_of(skb);
+
+		if (pair)
+			__sync_fetch_and_add(&pair->denied, 1);
+		return drop(link, DROP_POLICY);
+	}
+	expect_fragments(p);
+	if (!t.flow)
+		return worth_tracking(skb, p) ? start_flow(skb, link, p, &t.to) : NEXT_FILTER;
+	advance_flow(p, &t);
+	if (!same_ends(&p->tuple, &t.to))
+		skb->cb[NOTE_FLAGS] |= NOTE_TRANSLATE;
+	return NEXT_FILTER;
+}
+
+/* Runs on what a container sends. */
+SEC("tc")
+int policy(struct __sk_buff *skb)
+{
+	if (out_of_bounds(skb))
+		return NEXT_FILTER;
+
+	struct link *link = link_of(skb);
+	struct ethernet eth;
+	struct packet p;
+
+	if (!link)
+		return TC_ACT_SHOT;
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)))
+		return drop(link, DROP_MALFORMED);
+	if (!is_mac_of(&eth.source, link->addr))
+		return drop(link, DROP_SPOOFED);
+	if (skb->vlan_present || (eth.type != bpf_htons(ETH_P_IP) && eth.type != bpf_htons(ETH_P_ARP)))
+		return drop(link, DROP_PROTOCOL);
+	if (eth.type == bpf_htons(ETH_P_ARP))
+		return check_arp(skb, link);
+
+	if (!read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
+		return drop(link, DROP_MALFORMED);
+	if (p.ip.saddr != link->addr || !leads_to(&eth.dest, p.ip.daddr))
+		return drop(link, DROP_SPOOFED);
+	/* An option can name further hops. IGMP needs one, and goes no further. */
+	if (p.ip.ihl != 5 && !is_group(p.ip.daddr))
+		return drop(link, DROP_PROTOCOL);
+	/* An error speaks for the flow that it quotes, which must be its sender's. */
+	if (p.tuple.saddr != link->addr)
+		return drop(link, DROP_SPOOFED);
+	return judge(skb, link, &p);
+}
+
+/* Runs on what a container is sent. Flows from the host and from outside are
+ * not judged, but are tracked so that their replies can pass. */
+SEC("tc")
+int policy_inbound(struct __sk_buff *skb)
+{
+	if (out_of_bounds(skb))
+		return NEXT_FILTER;
+
+	struct ethernet eth;
+	struct packet p;
+
+	skb->cb[NOTE_SERVER] = 0;
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || eth.type != bpf_htons(ETH_P_IP) ||
+	    !is_mac_of(&eth.source, gateway) || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
+		return NEXT_FILTER;
+	expect_fragments(&p);
+
+	struct track t = find_flow(&p.tuple);
+
+	if (continues(&p, &t)) {
+		note_pair(skb, &p, &t);
+		advance_flow(&p, &t);
+		return NEXT_FILTER;
+	}
+	t = (struct track){ .to = p.tuple, .is_reply = p.ip.saddr == gateway && p.tuple.sport == bpf_htons(DNS_PORT) };
+	/* A frame that is flooded to every port belongs to one at most. */
+	const struct link *link = link_of(skb);
+
+	if (!link || link->addr != p.ip.daddr || p.kind != PACKET_PLAIN)
+		return NEXT_FILTER;
+	note_pair(skb, &p, &t);
+	if (worth_tracking(skb, &p) && !open_flow_or_sweep(&p.tuple, &p.tuple))
+		skb->cb[NOTE_FLAGS] |= NOTE_OPENS;
+	return NEXT_FILTER;
+}
+
+/* Userspace runs this now and then. It is a socket filter because, unlike a tc
+ * program, that cannot be attached to anyone else's traffic. */
+SEC("socket")
+int policy_sweep(void)
+{
+	struct census *c = the_census();
+
+	if (c)
+		sweep_flows(c);
+	return 0;
+}

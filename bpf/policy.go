@@ -1,0 +1,54 @@
+package bpf
+
+import (
+	"fmt"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+)
+
+func ruleKey(client netip.Addr, servers netip.Prefix) netRuleKey {
+	return netRuleKey{PrefixLen: uint32(32 + servers.Bits()), Client: word(client), Server: word(servers.Masked().Addr())}
+}
+
+// SetRule allows or denies the flows from client to servers. The longest
+// prefix decides, and with none a flow is allowed.
+func (n *Network) SetRule(client netip.Addr, servers netip.Prefix, allow bool) error {
+	var verdict uint32
+	if allow {
+		verdict = 1
+	}
+	if err := put(n.maps[netMapRules], ruleKey(client, servers), verdict, "rules", "remove some policies"); err != nil {
+		return fmt.Errorf("add a rule from %s to %s: %w", client, servers, err)
+	}
+	return nil
+}
+
+// DeleteRule undoes [Network.SetRule].
+func (n *Network) DeleteRule(client netip.Addr, servers netip.Prefix) error {
+	if err := remove(n.maps[netMapRules], ruleKey(client, servers)); err != nil {
+		return fmt.Errorf("delete the rule from %s to %s: %w", client, servers, err)
+	}
+	return nil
+}
+
+// Flows describes the table of tracked flows.
+type Flows struct {
+	Live, Max int
+	Refused   uint64 // How many have found it full.
+}
+
+// Sweep frees the flows that have expired, unless that was done within the
+// last second. The programs do so themselves only when the table is full.
+func (n *Network) Sweep() (Flows, error) {
+	const shortestFrame = 34
+	var census netCensus
+	_, err := n.programs[netProgPolicySweep].Run(&ebpf.RunOptions{Data: make([]byte, shortestFrame)})
+	if err == nil {
+		err = n.maps[netMapCensus].Lookup(uint32(0), &census)
+	}
+	if err != nil {
+		return Flows{}, fmt.Errorf("sweep flows: %w", err)
+	}
+	return Flows{int(census.Live), int(n.maps[netMapFlows].MaxEntries() / 2), census.Refused}, nil
+}
