@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// tick is USER_HZ's period, which is the same on every architecture we build for.
-const tick = 10 * time.Millisecond
+// Tick is USER_HZ's period, which is the same on every architecture we build for.
+const Tick = 10 * time.Millisecond
 
 // Stat is the part of /proc/PID/stat that yoq uses.
 type Stat struct {
@@ -57,8 +57,8 @@ func parseStat(text []byte) (Stat, error) {
 		Name:     string(text[opening+1 : closing]),
 		State:    fields[0][0],
 		Parent:   int(field(4)),
-		CPU:      time.Duration(field(14)+field(15)) * tick,
-		Reaped:   time.Duration(field(16)+field(17)) * tick,
+		CPU:      time.Duration(field(14)+field(15)) * Tick,
+		Reaped:   time.Duration(field(16)+field(17)) * Tick,
 		Threads:  field(20),
 		Start:    field(22),
 		Resident: field(24) * uint64(os.Getpagesize()),
