@@ -80,6 +80,8 @@ func Run(env Env) []Check {
 		{"user-namespaces", m.userNamespaces},
 		{"subuids", m.subIDs},
 		{"dataplane", m.dataplane},
+		{"firewall", m.firewall},
+		{"subnet", m.subnet},
 	} {
 		f := c.run()
 		checks = append(checks, Check{c.name, f.status, f.message})

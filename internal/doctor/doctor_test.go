@@ -28,7 +28,7 @@ func TestRunProbesThisMachine(t *testing.T) {
 			t.Errorf("%+v: want one line, with a remedy unless it passed", c)
 		}
 	}
-	want := "kernel cgroup-v2 ebpf gpu wireguard infiniband disk-space io-uring bpf-jit mtu user-namespaces subuids dataplane"
+	want := "kernel cgroup-v2 ebpf gpu wireguard infiniband disk-space io-uring bpf-jit mtu user-namespaces subuids dataplane firewall subnet"
 	if got := strings.Join(names, " "); got != want {
 		t.Errorf("checks are %s, want %s", got, want)
 	}

@@ -1,9 +1,11 @@
 package doctor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 
@@ -13,15 +15,23 @@ import (
 	"yoq/network"
 )
 
-func (m machine) mtu() finding {
+// defaultRoute returns the way out, and the host's address there if it has one.
+// With none the error is ENETUNREACH.
+func defaultRoute() (netlink.Link, netip.Addr, error) {
 	// Only a default route leads to a reserved address. Nothing is sent.
 	routes, err := netlink.RouteGet(net.IPv4(240, 0, 0, 1))
-	if errors.Is(err, unix.ENETUNREACH) || err == nil && len(routes) == 0 {
-		return warn("no default route, so containers reach only each other", "connect this host to a network")
+	if err != nil || len(routes) == 0 {
+		return nil, netip.Addr{}, cmp.Or(err, error(unix.ENETUNREACH))
 	}
-	var link netlink.Link
-	if err == nil {
-		link, err = netlink.LinkByIndex(routes[0].LinkIndex)
+	source, _ := netip.AddrFromSlice(routes[0].Src.To4())
+	link, err := netlink.LinkByIndex(routes[0].LinkIndex)
+	return link, source, err
+}
+
+func (m machine) mtu() finding {
+	link, _, err := defaultRoute()
+	if errors.Is(err, unix.ENETUNREACH) {
+		return warn("no default route, so containers reach only each other", "connect this host to a network")
 	}
 	if err != nil {
 		return unchecked(fmt.Errorf("find the default route: %w", err), "see that ip route shows one")

@@ -42,6 +42,11 @@ func TestDoctorOnAWorkingHost(t *testing.T) {
 		if f := findings["cgroup-v2"]; testhost.CgroupV2() && f.Status != "PASS" {
 			t.Errorf("on cgroups v2: %+v", f)
 		}
+		for _, name := range []string{"firewall", "subnet"} {
+			if f := findings[name]; f.Status != "PASS" {
+				t.Errorf("%s: %+v; want PASS", name, f)
+			}
+		}
 		mode := "(?i)bpf"
 		if h.Rootless {
 			mode = "userspace"
