@@ -12,10 +12,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Conn is a stream socket that keeps the descriptor it last received.
+// maxFDs is how many descriptors one read takes in. The kernel closes the rest.
+const maxFDs = 64
+
+// Conn is a stream socket that keeps the descriptors it last received.
 type Conn struct {
 	*net.UnixConn
-	received *os.File
+	received []*os.File
 }
 
 // Wrap takes over conn.
@@ -74,15 +77,23 @@ func atShortPath[T any](path string, use func(*net.UnixAddr) (*T, error)) (*T, e
 
 // Send writes data, and with it a copy of file unless that is nil.
 func (c *Conn) Send(data []byte, file *os.File) error {
-	if file != nil {
-		raw, err := file.SyscallConn()
-		if err != nil {
-			return err
-		}
-		var n int
-		var sendErr error
-		err = raw.Control(func(fd uintptr) { n, _, sendErr = c.WriteMsgUnix(data, unix.UnixRights(int(fd)), nil) })
-		if err = errors.Join(err, sendErr); err != nil || n == len(data) {
+	if file == nil {
+		return c.SendFDs(data, nil)
+	}
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var sendErr error
+	err = raw.Control(func(fd uintptr) { sendErr = c.SendFDs(data, []int{int(fd)}) })
+	return errors.Join(err, sendErr)
+}
+
+// SendFDs writes data, and with it copies of fds, which the caller keeps open meanwhile.
+func (c *Conn) SendFDs(data []byte, fds []int) error {
+	if len(fds) > 0 {
+		n, _, err := c.WriteMsgUnix(data, unix.UnixRights(fds...), nil)
+		if err != nil || n == len(data) {
 			return err
 		}
 		data = data[n:]
@@ -91,10 +102,10 @@ func (c *Conn) Send(data []byte, file *os.File) error {
 	return err
 }
 
-// Read reads bytes, and keeps any descriptor among them for [Conn.Take].
+// Read reads bytes, and keeps any descriptors among them for [Conn.Take].
 func (c *Conn) Read(p []byte) (int, error) {
-	var space [32]byte
-	n, size, _, _, err := c.ReadMsgUnix(p, space[:unix.CmsgLen(4)])
+	var space [unix.SizeofCmsghdr + 4*maxFDs]byte
+	n, size, _, _, err := c.ReadMsgUnix(p, space[:])
 	if errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) {
 		return 0, io.EOF
 	}
@@ -107,21 +118,34 @@ func (c *Conn) Read(p []byte) (int, error) {
 	}
 	fds, err := unix.ParseUnixRights(&messages[0])
 	if err == nil {
-		c.drop()
-		c.received = os.NewFile(uintptr(fds[0]), "received")
+		closeAll(c.TakeAll())
+		for _, fd := range fds {
+			c.received = append(c.received, os.NewFile(uintptr(fd), "received"))
+		}
 	}
 	return n, err
 }
 
-// Take hands over the descriptor last received, or nil.
+// Take hands over the descriptor last received, or nil. Of several that came
+// together, it closes all but the first.
 func (c *Conn) Take() *os.File {
-	file := c.received
-	c.received = nil
-	return file
+	files := c.TakeAll()
+	if len(files) == 0 {
+		return nil
+	}
+	closeAll(files[1:])
+	return files[0]
 }
 
-func (c *Conn) drop() {
-	if file := c.Take(); file != nil {
+// TakeAll hands over the descriptors that last came together, in their order.
+func (c *Conn) TakeAll() []*os.File {
+	files := c.received
+	c.received = nil
+	return files
+}
+
+func closeAll(files []*os.File) {
+	for _, file := range files {
 		_ = file.Close()
 	}
 }
