@@ -11,6 +11,7 @@ import (
 	"yoq/internal/doctor"
 	"yoq/internal/engine"
 	"yoq/internal/keeper"
+	"yoq/internal/loader"
 	"yoq/internal/view"
 )
 
@@ -23,6 +24,8 @@ func main() {
 	switch args := os.Args; {
 	case args[0] == keeper.ProcessName:
 		err = keeper.Serve()
+	case args[0] == loader.ProcessName:
+		err = loader.ServeActivated()
 	case args[0] == engine.ExitProcess && len(args) == 3:
 		err = engine.AfterExit(ctx, args[1], args[2])
 	case args[0] == engine.RestartProcess && len(args) == 3:
