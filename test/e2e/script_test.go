@@ -45,7 +45,7 @@ func hostFor(t *testing.T, file string) testhost.Config {
 	script, err := os.ReadFile(file)
 	check(t, err)
 	var config testhost.Config
-	traits := map[string]*bool{"delegated": &config.Delegated, "no-subids": &config.NoSubIDs, "offline": &config.Offline}
+	traits := map[string]*bool{"delegated": &config.Delegated, "loader": &config.Loader, "no-subids": &config.NoSubIDs, "offline": &config.Offline}
 	if line := hostLine.FindSubmatch(script); line != nil {
 		for word := range strings.FieldsSeq(string(line[1])) {
 			if traits[word] == nil {
@@ -63,6 +63,8 @@ func condition(h *testhost.Host, name string) (bool, error) {
 		return !h.Rootless, nil
 	case "rootless":
 		return h.Rootless, nil
+	case "loader":
+		return h.Rootless && h.Loader, nil
 	case "cgroup2":
 		return testhost.CgroupV2(), nil
 	}

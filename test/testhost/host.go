@@ -74,6 +74,9 @@ func newHost(t *testing.T, p *plan) *Host {
 	if h.Rootless {
 		h.addUser()
 	}
+	if h.Rootless && h.Loader {
+		h.StartLoader()
+	}
 	if !h.Offline {
 		must(t, h.connectOutside())
 	}

@@ -22,6 +22,7 @@ type Config struct {
 	Rootless  bool // yoq is run by an ordinary user
 	NoSubIDs  bool // who has no subordinate ids
 	Delegated bool // who owns the host's cgroups
+	Loader    bool // for whom root has started the loader by hand
 	Offline   bool // there is no link to the outside, and so no default route
 
 	// Timeout bounds the test; the default is six times [Patience].
@@ -36,6 +37,15 @@ func Both(t *testing.T, config Config, test func(*testing.T, *Host)) {
 		config.Rootless = mode == "rootless"
 		t.Run(mode, func(t *testing.T) { Run(t, config, test) })
 	}
+}
+
+// AllModes runs test as the subtests "root", "rootless" and "loader", which is
+// rootless with BPF programs from the loader.
+func AllModes(t *testing.T, config Config, test func(*testing.T, *Host)) {
+	config.Loader = false
+	Both(t, config, test)
+	config.Rootless, config.Loader = true, true
+	t.Run("loader", func(t *testing.T) { Run(t, config, test) })
 }
 
 // Run calls test on a new host, in parallel with other tests. Once the test

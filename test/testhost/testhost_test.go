@@ -122,3 +122,11 @@ func TestTokenRegistryChecksCredentials(t *testing.T) {
 		h.Output(h.Command("skopeo", append(inspect, "--creds", RegistryUser+":"+RegistryPassword)...))
 	})
 }
+
+func TestOnlyOneModeHasALoader(t *testing.T) {
+	AllModes(t, Config{Offline: true}, func(t *testing.T, h *Host) {
+		if _, err := os.Stat("/run/yoq-loader.sock"); (err == nil) != strings.HasSuffix(t.Name(), "/loader") {
+			t.Errorf("the loader's socket: %v", err)
+		}
+	})
+}
