@@ -31,11 +31,15 @@ const Reg = unix.NFT_REG_1
 // Rule joins parts.
 func Rule(parts ...Exprs) Exprs { return slices.Concat(parts...) }
 
-// Not inverts a test for equality.
+// Not inverts a test for equality or inequality.
 func Not(match Exprs) Exprs {
 	last := len(match) - 1
 	inverse := *match[last].(*expr.Cmp)
-	inverse.Op = expr.CmpOpNeq
+	if inverse.Op == expr.CmpOpEq {
+		inverse.Op = expr.CmpOpNeq
+	} else {
+		inverse.Op = expr.CmpOpEq
+	}
 	return Rule(match[:last], Exprs{&inverse})
 }
 

@@ -1,0 +1,116 @@
+package nftplane
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/dataplane"
+)
+
+// Connect implements [dataplane.Plane]. It has the frames for addr routed.
+//
+// A permanent entry in the bridge's database makes a MAC the host's own: frames
+// from ports go up to the host, while the host's still leave by the entry's
+// port. That also holds for what br_netfilter has translated and would bridge.
+// To rewrite the MAC instead is not allowed in a user namespace.
+func (p *Plane) Connect(addr netip.Addr, veth netlink.Link) error {
+	if p.sets != nil && p.endpoints[addr] == nil {
+		b := p.session.begin()
+		b.replace(nil, []element{member(p.sets.ports, portName(addr))})
+		if err := b.commit(); err != nil {
+			return explain("guard "+dataplane.Veth(addr), err)
+		}
+	}
+	// A port that learns would log each frame from one of the host's MACs.
+	err := p.handle.LinkSetLearning(veth, false)
+	if err == nil {
+		err = p.handle.NeighSet(ownedMAC(addr, veth))
+	}
+	if err != nil {
+		return fmt.Errorf("route the frames for %s: %w", addr, err)
+	}
+	return nil
+}
+
+func ownedMAC(addr netip.Addr, veth netlink.Link) *netlink.Neigh {
+	return &netlink.Neigh{
+		Family: unix.AF_BRIDGE, LinkIndex: veth.Attrs().Index, HardwareAddr: dataplane.MAC(addr),
+		Flags: netlink.NTF_MASTER, State: netlink.NUD_PERMANENT,
+	}
+}
+
+// proxyARP has the gateway answer for its neighbours, whose own answers go up
+// to the host like their other frames.
+const proxyARP = "/proc/sys/net/ipv4/conf/" + dataplane.Bridge + "/proxy_arp_pvlan"
+
+func proxiesARP() bool {
+	value, _ := os.ReadFile(proxyARP)
+	return string(value) == "1\n"
+}
+
+func setProxyARP(on bool) error {
+	if proxiesARP() == on {
+		return nil
+	}
+	value := "0"
+	if on {
+		value = "1"
+	}
+	if err := os.WriteFile(proxyARP, []byte(value), 0); err != nil {
+		return fmt.Errorf("set proxy ARP on %s: %w", dataplane.Bridge, err)
+	}
+	return nil
+}
+
+// restoreBridge undoes Connect and Open, in the calling thread's namespace.
+func restoreBridge() error {
+	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return err
+	}
+	defer h.Close()
+	links, err := h.LinkList()
+	for errors.Is(err, netlink.ErrDumpInterrupted) {
+		links, err = h.LinkList()
+	}
+	if err != nil {
+		return fmt.Errorf("list the ports of %s: %w", dataplane.Bridge, err)
+	}
+	bridge := -1
+	for _, link := range links {
+		if link.Attrs().Name == dataplane.Bridge {
+			bridge = link.Attrs().Index
+		}
+	}
+	for _, link := range links {
+		addr := portAddress(link.Attrs().Name)
+		if link.Attrs().MasterIndex != bridge || !addr.IsValid() {
+			continue
+		}
+		err := h.NeighDel(ownedMAC(addr, link))
+		if err == nil || errors.Is(err, unix.ENOENT) {
+			err = h.LinkSetLearning(link, true)
+		}
+		if err != nil && !errors.Is(err, unix.ENODEV) {
+			return fmt.Errorf("bridge the frames for %s: %w", addr, err)
+		}
+	}
+	return setProxyARP(false)
+}
+
+// portAddress is the inverse of [dataplane.Veth]. For other names it returns
+// the zero address.
+func portAddress(name string) netip.Addr {
+	ip, err := hex.DecodeString(strings.TrimPrefix(name, "veth"))
+	if addr := addrFrom(ip); err == nil && addr.Is4() && dataplane.Veth(addr) == name {
+		return addr
+	}
+	return netip.Addr{}
+}
