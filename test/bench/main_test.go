@@ -1,8 +1,8 @@
 //go:build bench
 
-// Package bench measures yoq beside podman with crun, on the same test host in
-// the same run. It is built from tests, because a figure has a target and needs
-// a host, and is kept out of `go test ./...` by its build tag.
+// Package bench measures yoq beside a peer, mostly podman with crun, on the same
+// test host in the same run. It is built from tests, because a figure has a
+// target and needs a host, and is kept out of `go test ./...` by its build tag.
 package bench
 
 import (
@@ -74,7 +74,7 @@ func report(t *testing.T, r row) {
 	rows, err := os.OpenFile(os.Getenv(reportVariable), os.O_WRONLY|os.O_APPEND, 0)
 	check(t, err)
 	defer rows.Close()
-	_, err = fmt.Fprintf(rows, "%s\t%s\t%s\t%.1fx\t%s\n", t.Name()[len("Test"):], r.yoq, r.baseline, r.ratio, r.target)
+	_, err = fmt.Fprintf(rows, "%s\t%s\t%s\t%.2fx\t%s\n", t.Name()[len("Test"):], r.yoq, r.baseline, r.ratio, r.target)
 	check(t, err)
 }
 

@@ -3,11 +3,11 @@
 package bench
 
 import (
-	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -96,14 +96,16 @@ func (p *podman) do(args ...string) {
 }
 
 // call runs podman, or buildah, which shares its settings and its images.
-func (p *podman) call(program string, args ...string) {
+// It returns the trimmed output.
+func (p *podman) call(program string, args ...string) string {
 	p.t.Helper()
-	var output bytes.Buffer
+	var stdout, stderr strings.Builder
 	cmd := p.host.Command(program, args...)
-	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	if err := p.onThread(cmd.Run); err != nil {
-		p.t.Fatalf("%s: %v\n%s", cmd, err, &output)
+		p.t.Fatalf("%s: %v\n%s%s", cmd, err, &stdout, &stderr)
 	}
+	return strings.TrimSpace(stdout.String())
 }
 
 // run is `podman run` on the bridge, which is not the default when rootless.

@@ -1,0 +1,59 @@
+//go:build bench
+
+package bench
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+
+	"yoq/test/testhost"
+)
+
+// TestNames has one container ask for another's name as fast as it is answered.
+// Each server is given the better of one and two sending threads: the kernel
+// answers on the sender's core, while a server process needs one left free.
+func TestNames(t *testing.T) {
+	testhost.AllModes(t, benchHost, func(t *testing.T, h *testhost.Host) {
+		defer removeAll(h)
+		yoqContainer(h, "server")
+		ours := dnsperf(t, h, yoqContainer(h, "client"), "server")
+
+		// podman's default network has no names.
+		podman := newPodman(t, h)
+		podman.do("network", "create", "named")
+		podman.container("server", "--network", "named")
+		theirs := dnsperf(t, h, podman.container("client", "--network", "named"), "server")
+
+		results := takeTurns(9, ours("1"), theirs("1"), ours("2"), theirs("2"))
+		reportRates(t, thousands, better(results[0], results[2]), "aardvark-dns", better(results[1], results[3]), withBPF(h, 3))
+	})
+}
+
+var dnsperfResult = regexp.MustCompile(`(?s)Response codes: +NOERROR \d+ \(100\.00%\)\n.*Queries per second: +([\d.]+)`)
+
+// dnsperf returns a maker of turns, which give answers per second.
+func dnsperf(t *testing.T, h *testhost.Host, client container, name string) func(threads string) turn {
+	h.Eventually(func() error {
+		_, err := client.resolve(t, name)
+		return err
+	})
+	queries := filepath.Join(t.TempDir(), "queries")
+	check(t, os.WriteFile(queries, []byte(strings.Repeat(name+" A\n", 1000)), 0o644))
+	server := client.nameServer(t)
+	return func(threads string) turn {
+		return func() float64 {
+			output := h.Output(client.network().command("dnsperf", "-s", server, "-d", queries, "-l", "0.3", "-T", threads, "-c", threads))
+			result := dnsperfResult.FindStringSubmatch(output)
+			if result == nil {
+				t.Fatalf("not every answer was NOERROR:\n%s", output)
+			}
+			rate, err := strconv.ParseFloat(result[1], 64)
+			check(t, err)
+			return rate
+		}
+	}
+}
