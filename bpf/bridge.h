@@ -96,6 +96,11 @@ static __always_inline bool is_mac_of(const struct mac *mac, __be32 addr)
 	return !((mac->prefix ^ want.prefix) | (mac->addr[0] ^ want.addr[0]) | (mac->addr[1] ^ want.addr[1]));
 }
 
+static __always_inline bool is_group_mac(const struct mac *mac)
+{
+	return mac->prefix & bpf_htons(0x0100);
+}
+
 struct ethernet {
 	struct mac dest, source;
 	__be16 type;

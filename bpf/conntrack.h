@@ -2,8 +2,8 @@
  *
  * A flow has two entries, keyed by what its client and its server send. Each
  * holds the tuple that such a packet is delivered with, whose reverse is the
- * other's key. An entry counts only while the two agree, so neither needs a
- * lock. The client's has the state. */
+ * other's key. The client's has the state, and the server's counts only while
+ * the two agree, so neither needs a lock. */
 #pragma once
 
 #include "packet.h"
@@ -14,7 +14,12 @@
 #define TIMEOUT_CLOSED (10 * SECOND)
 #define TIMEOUT_OPENING (30 * SECOND)
 #define TIMEOUT_DATAGRAMS (180 * SECOND)
+#define TIMEOUT_HALF_CLOSED (3600 * SECOND)
 #define TIMEOUT_CONNECTED (5 * 24 * 3600 * SECOND)
+
+/* A full table gives up the flows that have less than this left: those that are
+ * closed, and those that have stalled for a second in opening. */
+#define EXPENDABLE (TIMEOUT_OPENING - SECOND)
 
 /* The flags are whole bytes because both directions set them at once. */
 struct flow {
@@ -53,8 +58,8 @@ struct track {
 	bool is_reply;
 };
 
-/* Returns the client's entry, if the flow lives. */
-static __always_inline struct flow *state_of(const struct tuple *key, struct flow *entry)
+/* Returns the client's entry, if the flow lives beyond the given time. */
+static __always_inline struct flow *state_of(const struct tuple *key, struct flow *entry, __u64 beyond)
 {
 	if (entry->is_server) {
 		struct tuple client = reverse(&entry->to), delivered = reverse(key);
@@ -63,7 +68,7 @@ static __always_inline struct flow *state_of(const struct tuple *key, struct flo
 		if (!entry || entry->is_server || !same_ends(&entry->to, &delivered))
 			return NULL;
 	}
-	return entry->expires > bpf_ktime_get_coarse_ns() ? entry : NULL;
+	return entry->expires > beyond ? entry : NULL;
 }
 
 static __always_inline struct track find_flow(const struct tuple *key)
@@ -72,7 +77,7 @@ static __always_inline struct track find_flow(const struct tuple *key)
 
 	if (!entry)
 		return (struct track){};
-	return (struct track){ state_of(key, entry), entry->to, entry->is_server };
+	return (struct track){ state_of(key, entry, bpf_ktime_get_coarse_ns()), entry->to, entry->is_server };
 }
 
 static __always_inline bool is_closed(const struct flow *flow)
@@ -86,13 +91,14 @@ static __always_inline bool continues(const struct packet *p, const struct track
 	return t->flow && !(p->opens && (t->is_reply | t->flow->established | is_closed(t->flow)));
 }
 
-/* Whether the server's answers to "to" would be taken for another flow's. */
+/* Whether the server's answers to "to" would be taken for another flow's, or,
+ * when a backend calls itself from the port that it calls, for the client's packets. */
 static __always_inline bool clashes(const struct tuple *key, const struct tuple *to)
 {
 	struct tuple server = reverse(to), ours = reverse(key);
 	struct track other = find_flow(&server);
 
-	return other.flow && !is_closed(other.flow) && !same_ends(&other.to, &ours);
+	return same_ends(&server, key) || (other.flow && !is_closed(other.flow) && !same_ends(&other.to, &ours));
 }
 
 /* Records a flow, in place of any with the same keys. It fails if the table is full. */
@@ -132,15 +138,21 @@ static __always_inline void advance_flow(const struct packet *p, const struct tr
 
 	if (is_closed(flow))
 		timeout = TIMEOUT_CLOSED;
+	else if (flow->established && p->ip.protocol != IPPROTO_TCP)
+		timeout = TIMEOUT_DATAGRAMS;
 	else if (flow->established)
-		timeout = p->ip.protocol == IPPROTO_TCP ? TIMEOUT_CONNECTED : TIMEOUT_DATAGRAMS;
+		timeout = (flow->client_fin | flow->server_fin) ? TIMEOUT_HALF_CLOSED : TIMEOUT_CONNECTED;
 	flow->expires = bpf_ktime_get_coarse_ns() + timeout;
 }
 
-static long sweep_entry(void *map, const struct tuple *key, struct flow *entry, __u64 *live)
+struct sweep {
+	__u64 horizon, live;
+};
+
+static long sweep_entry(void *map, const struct tuple *key, struct flow *entry, struct sweep *s)
 {
-	if (state_of(key, entry))
-		*live += !entry->is_server;
+	if (state_of(key, entry, s->horizon))
+		s->live += !entry->is_server;
 	else
 		bpf_map_delete_elem(map, key);
 	return 0;
@@ -153,16 +165,18 @@ static __always_inline struct census *the_census(void)
 	return bpf_map_lookup_elem(&census, &zero);
 }
 
-/* A sweep keeps a processor for milliseconds, so there is one a second at most. */
-static __always_inline bool sweep_flows(struct census *c)
+/* Deletes the flows that have no more than margin left. With a full table that
+ * takes some 100 ms, so it is done once a second at most. */
+static __always_inline bool sweep_flows(struct census *c, __u64 margin)
 {
-	__u64 now = bpf_ktime_get_coarse_ns(), live = 0;
+	__u64 now = bpf_ktime_get_coarse_ns();
+	struct sweep s = { .horizon = now + margin };
 
 	if (now - c->swept < SECOND)
 		return false;
 	c->swept = now;
-	bpf_for_each_map_elem(&flows, sweep_entry, &live, 0);
-	c->live = live;
+	bpf_for_each_map_elem(&flows, sweep_entry, &s, 0);
+	c->live = s.live;
 	return true;
 }
 
@@ -176,7 +190,7 @@ static __always_inline long open_flow_or_sweep(const struct tuple *key, const st
 
 	if (!c)
 		return -1;
-	if (sweep_flows(c) && !open_flow(key, to))
+	if (sweep_flows(c, EXPENDABLE) && !open_flow(key, to))
 		return 0;
 	__sync_fetch_and_add(&c->refused, 1);
 	return -1;

@@ -12,7 +12,6 @@
 #include "note.h"
 
 #define MAX_SERVICES 16384
-/* With the kernel's overhead, a service then takes one kibibyte. */
 #define MAX_BACKENDS 240
 
 #define FNV_OFFSET_BASIS 2166136261u
@@ -47,14 +46,21 @@ static __always_inline __u32 fnv1a(__u32 hash, __be32 word)
 	return hash;
 }
 
-/* FNV mixes a byte well only through the bytes after it, so what differs most comes first. */
+/* FNV never carries high bits down, which leaves the scores of neighbouring
+ * addresses related, and their shares up to a fifth from even. */
+static __always_inline __u32 avalanche(__u32 hash)
+{
+	hash = (hash ^ hash >> 16) * 0x85ebca6b;
+	return hash ^ hash >> 13;
+}
+
 static long score_backend(__u64 i, struct search *s)
 {
 	if (i >= MAX_BACKENDS)
 		return 1;
 
 	__be32 backend = s->service->backends[i];
-	__u32 score = fnv1a(fnv1a(fnv1a(FNV_OFFSET_BASIS, backend), s->ports), s->client);
+	__u32 score = avalanche(fnv1a(fnv1a(fnv1a(FNV_OFFSET_BASIS, backend), s->ports), s->client));
 
 	if (score >= s->score) {
 		s->score = score;
@@ -89,6 +95,22 @@ static __always_inline bool has_backend(const struct service *service, __be32 ba
 	return s.score;
 }
 
+static __always_inline __be32 backend_for(const struct service *service, const struct packet *p)
+{
+	struct track t = find_flow(&p->tuple);
+
+	/* A stray fragment or error starts no flow, and must not be routed out of the host. */
+	if (!continues(p, &t))
+		return p->kind == PACKET_PLAIN ? choose(service, &p->tuple) : NO_BACKEND;
+	if (t.is_reply) /* A backend has called itself. */
+		return 0;
+	/* A connection cannot move, so it stays even with a backend that has been removed. */
+	if (p->kind != PACKET_PLAIN || (p->ip.protocol == IPPROTO_TCP && t.flow->answered) ||
+	    has_backend(service, t.to.daddr))
+		return t.to.daddr;
+	return choose(service, &p->tuple);
+}
+
 SEC("tc")
 int lb_select(struct __sk_buff *skb)
 {
@@ -104,17 +126,8 @@ int lb_select(struct __sk_buff *skb)
 
 	const struct service *service = bpf_map_lookup_elem(&services, &daddr);
 
-	if (!service || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p) || p.kind != PACKET_PLAIN)
-		return NEXT_FILTER;
-
-	struct track t = find_flow(&p.tuple);
-
-	/* A reply comes this way when a backend has called itself. A connection
-	 * cannot move, so it stays even with a backend that has been removed. */
-	if (continues(&p, &t) && (t.is_reply || (p.ip.protocol == IPPROTO_TCP && t.flow->answered) ||
-				  has_backend(service, t.to.daddr)))
-		return NEXT_FILTER;
-	skb->cb[NOTE_BACKEND] = choose(service, &p.tuple);
+	if (service && read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
+		skb->cb[NOTE_BACKEND] = backend_for(service, &p);
 	return NEXT_FILTER;
 }
 

@@ -52,19 +52,28 @@ static __always_inline long set_transport(struct frame f, const struct packet *p
 	return store(f, field, &check, sizeof(check));
 }
 
+/* Changes the ports, or a ping's id, under the checksum of an ICMP message. */
+static __always_inline long set_icmp_ports(struct frame f, const struct packet *p, const struct tuple *from,
+					   const struct tuple *to)
+{
+	__be16 id = to->sport | to->dport;
+
+	if (from->sport == to->sport && from->dport == to->dport)
+		return 0;
+	if (has_ports(to->protocol) ? store(f, p->transport, &to->sport, 2 * sizeof(__be16)) :
+				      store(f, p->transport + offsetof(union transport, icmp.id), &id, sizeof(id)))
+		return -1;
+	return add_to_checksum(f, ETH_HLEN + p->ip.ihl * 4 + ICMP_CHECKSUM, port_diff(from, to));
+}
+
 /* The quoted IP header keeps its sum, so only the ports change the error's.
  * Nobody checks the quoted transport checksum (RFC 5508). */
 static __always_inline long set_quote(struct frame f, const struct packet *p, const struct tuple *to)
 {
 	struct tuple was = reverse(&p->tuple), now = reverse(to);
-	__u32 icmp = ETH_HLEN + p->ip.ihl * 4;
+	__u32 quote = ETH_HLEN + p->ip.ihl * 4 + sizeof(union transport);
 
-	if (set_addresses(f, icmp + sizeof(union transport), &was, &now))
-		return -1;
-	if (!has_ports(now.protocol))
-		return 0;
-	return store(f, p->transport, &now.sport, 2 * sizeof(__be16)) ?:
-	       add_to_checksum(f, icmp + ICMP_CHECKSUM, port_diff(&was, &now));
+	return set_addresses(f, quote, &was, &now) ?: set_icmp_ports(f, p, &was, &now);
 }
 
 /* After a failure the packet is of no use to anyone. */
@@ -78,7 +87,7 @@ static __always_inline long translate(struct frame f, const struct packet *p, co
 		return -1;
 	if (p->kind == PACKET_ERROR)
 		return set_quote(f, p, to);
-	if (p->kind == PACKET_PLAIN && has_ports(p->ip.protocol))
-		return set_transport(f, p, to);
-	return 0;
+	if (p->kind == PACKET_FRAGMENT)
+		return 0;
+	return has_ports(p->ip.protocol) ? set_transport(f, p, to) : set_icmp_ports(f, p, &p->tuple, to);
 }

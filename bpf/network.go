@@ -36,9 +36,8 @@ type NetworkConfig struct {
 // lasting names the maps that the kernel fills, and that nobody could rebuild.
 var lasting = []string{netMapFlows, netMapCensus, netMapLinks, netMapPairs}
 
-// LoadNetwork loads the network's programs and maps, which takes privilege on
-// the host. [OpenNetwork] makes them usable, in this process or another.
-func LoadNetwork(cfg NetworkConfig) (*ebpf.Collection, error) {
+// networkSpec returns the programs and maps that cfg calls for.
+func networkSpec(cfg NetworkConfig) (*ebpf.CollectionSpec, error) {
 	if !cfg.Subnet.IsValid() || !cfg.Subnet.Addr().Is4() {
 		return nil, fmt.Errorf("load the network's programs: %s is not an IPv4 range", cfg.Subnet)
 	}
@@ -58,10 +57,16 @@ func LoadNetwork(cfg NetworkConfig) (*ebpf.Collection, error) {
 		delete(spec.Maps, netMapUplinkAddrs)
 		err = errors.Join(err, spec.Variables[netVarLowestLink].Set(uint32(LowestConfinedLink)))
 	}
+	return spec, err
+}
+
+// LoadNetwork loads the network's programs and maps, which takes privilege on
+// the host. [OpenNetwork] makes them usable, in this process or another.
+func LoadNetwork(cfg NetworkConfig) (*ebpf.Collection, error) {
+	spec, err := networkSpec(cfg)
 	if err != nil {
 		return nil, err
 	}
-
 	resumed := map[string]*ebpf.Map{}
 	for _, id := range cfg.Resume {
 		m, err := ebpf.NewMapFromID(id)
@@ -169,7 +174,7 @@ func (n *Network) DNS() *DNS {
 
 // The programs keep addresses and ports in the network's byte order.
 
-func word(addr netip.Addr) uint32 { return binary.NativeEndian.Uint32(addr.AsSlice()) }
+func word(addr netip.Addr) uint32 { return binary.NativeEndian.Uint32(addr.Unmap().AsSlice()) }
 
 func addrOf(word uint32) netip.Addr {
 	return netip.AddrFrom4([4]byte(binary.NativeEndian.AppendUint32(nil, word)))
@@ -186,6 +191,14 @@ func put[K, V any](m *ebpf.Map, key K, value V, holds, remedy string) error {
 		return fmt.Errorf("the kernel's table is full at %d %s; %s", m.MaxEntries(), holds, remedy)
 	}
 	return err
+}
+
+// get returns an entry, or the zero value if there is none.
+func get[V, K any](m *ebpf.Map, key K) (value V, err error) {
+	if err = m.Lookup(&key, &value); errors.Is(err, ebpf.ErrKeyNotExist) {
+		err = nil
+	}
+	return value, err
 }
 
 // remove deletes an entry, if it is there.

@@ -20,7 +20,7 @@ enum note_flags {
 
 /* The five words of skb->cb. policy and policy_inbound fill in all but the first. */
 enum note {
-	NOTE_BACKEND, /* From lb_select: where a new flow is to go, or 0. */
+	NOTE_BACKEND, /* From lb_select: where a packet for a service is to go, or 0. */
 	NOTE_CLIENT,
 	NOTE_SERVER, /* 0 if the packet is counted for no pair here. */
 	NOTE_PORT,

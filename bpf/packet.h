@@ -151,14 +151,17 @@ static __always_inline bool read_packet(struct frame f, enum zone zone, struct p
 	if (end > frame_len(f) || p->transport > end)
 		return false;
 
-	if (p->ip.frag_off & bpf_htons(IP_FRAGMENT_OFFSET)) {
+	__u32 offset = (bpf_ntohs(p->ip.frag_off) & IP_FRAGMENT_OFFSET) * 8;
+
+	if (offset) {
 		struct datagram key = datagram_of(p);
 		const struct tuple *first = bpf_map_lookup_elem(&fragments, &key);
 
 		if (first)
 			p->tuple = *first;
 		p->kind = PACKET_FRAGMENT;
-		return true;
+		/* It could overwrite the flags that the first one showed (RFC 1858). */
+		return p->ip.protocol != IPPROTO_TCP || offset >= TCP_HLEN;
 	}
 	if (!has_ports(p->ip.protocol) && p->ip.protocol != IPPROTO_ICMP)
 		return true;

@@ -9,8 +9,8 @@
 #include "dns.h"
 #include "pairs.h"
 
-/* How many other source ports a flow tries when its own would clash. */
-#define PORT_TRIES 4
+/* How many source ports a flow tries, its own first. */
+#define PORT_TRIES 64
 
 /* The longest match wins. A prefix covers the client, and part of the server. */
 struct rule_key {
@@ -50,7 +50,7 @@ static __always_inline int check_arp(struct __sk_buff *skb, struct link *link)
 /* Rules go by the IP address, so the frame must not lead anywhere else. */
 static __always_inline bool leads_to(const struct mac *dest, __be32 daddr)
 {
-	if (dest->prefix & bpf_htons(0x0100))
+	if (is_group_mac(dest))
 		return is_group(daddr);
 	return is_mac_of(dest, gateway) || (in_subnet(daddr) && is_mac_of(dest, daddr));
 }
@@ -70,12 +70,20 @@ static __always_inline bool is_dns(const struct __sk_buff *skb)
 	return skb->cb[NOTE_SERVER] == gateway && skb->cb[NOTE_PORT] == DNS_PORT;
 }
 
-static __always_inline bool allowed(const struct __sk_buff *skb)
+/* Judges the pair in skb's note, and counts a denial. */
+static __always_inline bool denied(const struct __sk_buff *skb)
 {
 	struct rule_key key = { 64, skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER] };
 	const __u32 *allow = bpf_map_lookup_elem(&rules, &key);
 
-	return !allow || *allow || is_dns(skb);
+	if (!allow || *allow || is_dns(skb))
+		return false;
+
+	struct pair_traffic *pair = pair_of(skb);
+
+	if (pair)
+		__sync_fetch_and_add(&pair->denied, 1);
+	return true;
 }
 
 /* Queries would fill the table, and every container may make them. */
@@ -84,16 +92,30 @@ static __always_inline bool worth_tracking(const struct __sk_buff *skb, const st
 	return p->kind == PACKET_PLAIN && !is_group(p->ip.daddr) && !(is_dns(skb) && p->ip.protocol == IPPROTO_UDP);
 }
 
+struct port_search {
+	struct tuple key, to;
+	bool found;
+};
+
+static long try_port(__u64 i __attribute__((unused)), struct port_search *s)
+{
+	if (!clashes(&s->key, &s->to)) {
+		s->found = true;
+		return 1;
+	}
+	s->to.sport = bpf_htons(bpf_get_prandom_u32() | 0x8000);
+	return 0;
+}
+
 /* A client may use one port both for a service and for its backend, and the
  * backend must see two flows. Returns false if no port is found. */
-static __noinline bool avoid_clash(const struct tuple *key, struct tuple *to)
+static __always_inline bool avoid_clash(const struct tuple *key, struct tuple *to)
 {
-	for (int i = 0; i < PORT_TRIES; i++) {
-		if (!clashes(key, to))
-			return true;
-		to->sport = bpf_htons(bpf_get_prandom_u32() | 0x8000);
-	}
-	return false;
+	struct port_search s = { *key, *to, false };
+
+	bpf_loop(PORT_TRIES, try_port, &s, 0);
+	to->sport = s.to.sport;
+	return s.found;
 }
 
 static __always_inline int start_flow(struct __sk_buff *skb, struct link *link, const struct packet *p,
@@ -102,7 +124,7 @@ static __always_inline int start_flow(struct __sk_buff *skb, struct link *link, 
 	/* No stack takes a packet from its own address. */
 	if (to->daddr == to->saddr)
 		to->saddr = p->tuple.daddr;
-	if (has_ports(to->protocol) && !avoid_clash(&p->tuple, to))
+	if (to->sport && !avoid_clash(&p->tuple, to))
 		return drop(link, DROP_TABLE_FULL);
 
 	bool translated = !same_ends(&p->tuple, to);
@@ -114,6 +136,14 @@ static __always_inline int start_flow(struct __sk_buff *skb, struct link *link, 
 	return NEXT_FILTER;
 }
 
+/* Whether t's flow still leads where lb_select says. Only a connection outlasts its service. */
+static __always_inline bool on_course(const struct packet *p, const struct track *t, __be32 backend)
+{
+	if (backend)
+		return t->to.daddr == backend;
+	return t->is_reply || t->to.daddr == p->tuple.daddr || p->tuple.protocol == IPPROTO_TCP;
+}
+
 static __always_inline int judge(struct __sk_buff *skb, struct link *link, const struct packet *p)
 {
 	__be32 backend = skb->cb[NOTE_BACKEND];
@@ -121,18 +151,13 @@ static __always_inline int judge(struct __sk_buff *skb, struct link *link, const
 
 	if (backend == NO_BACKEND)
 		return drop(link, DROP_NO_BACKEND);
-	if (backend || !continues(p, &t)) {
+	if (!continues(p, &t) || !on_course(p, &t, backend)) {
 		t = (struct track){ .to = p->tuple };
 		t.to.daddr = backend ?: p->tuple.daddr;
 	}
 	note_pair(skb, p, &t);
-	if (!allowed(skb)) {
-		struct pair_traffic *pair = pair_of(skb);
-
-		if (pair)
-			__sync_fetch_and_add(&pair->denied, 1);
+	if (denied(skb))
 		return drop(link, DROP_POLICY);
-	}
 	expect_fragments(p);
 	if (!t.flow)
 		return worth_tracking(skb, p) ? start_flow(skb, link, p, &t.to) : NEXT_FILTER;
@@ -177,8 +202,43 @@ int policy(struct __sk_buff *skb)
 	return judge(skb, link, &p);
 }
 
-/* Runs on what a container is sent. Flows from the host and from outside are
- * not judged, but are tracked so that their replies can pass. */
+/* Whom a broadcast or multicast reaches is known only as each copy is delivered. */
+static __always_inline int judge_copy(struct __sk_buff *skb, const struct link *link, const struct packet *p)
+{
+	struct track t = { .to = p->tuple };
+
+	t.to.daddr = link->addr;
+	note_pair(skb, p, &t);
+	if (denied(skb))
+		return TC_ACT_SHOT;
+	skb->cb[NOTE_SERVER] = 0; /* It was counted as it was sent. */
+	return NEXT_FILTER;
+}
+
+/* No rule holds for flows from the host and from outside, but they are tracked
+ * so that their replies can pass. */
+static __always_inline int judge_routed(struct __sk_buff *skb, const struct packet *p)
+{
+	struct track t = find_flow(&p->tuple);
+
+	expect_fragments(p);
+	if (continues(p, &t)) {
+		note_pair(skb, p, &t);
+		/* Even if denied: once the flow expired, its server would pass for a client. */
+		advance_flow(p, &t);
+		return t.is_reply && denied(skb) ? TC_ACT_SHOT : NEXT_FILTER;
+	}
+	if (p->kind != PACKET_PLAIN)
+		return NEXT_FILTER;
+	t.to = p->tuple;
+	t.is_reply = p->ip.saddr == gateway && p->ip.protocol == IPPROTO_UDP && p->tuple.sport == bpf_htons(DNS_PORT);
+	note_pair(skb, p, &t);
+	if (worth_tracking(skb, p) && !open_flow_or_sweep(&p->tuple, &p->tuple))
+		skb->cb[NOTE_FLAGS] |= NOTE_OPENS;
+	return NEXT_FILTER;
+}
+
+/* Runs on what a container is sent. */
 SEC("tc")
 int policy_inbound(struct __sk_buff *skb)
 {
@@ -189,28 +249,18 @@ int policy_inbound(struct __sk_buff *skb)
 	struct packet p;
 
 	skb->cb[NOTE_SERVER] = 0;
-	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || eth.type != bpf_htons(ETH_P_IP) ||
-	    !is_mac_of(&eth.source, gateway) || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || eth.type != bpf_htons(ETH_P_IP))
 		return NEXT_FILTER;
-	expect_fragments(&p);
 
-	struct track t = find_flow(&p.tuple);
+	bool routed = is_mac_of(&eth.source, gateway);
+	const struct link *link = routed || is_group_mac(&eth.dest) ? link_of(skb) : NULL;
 
-	if (continues(&p, &t)) {
-		note_pair(skb, &p, &t);
-		advance_flow(&p, &t);
+	if (!link || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
 		return NEXT_FILTER;
-	}
-	t = (struct track){ .to = p.tuple, .is_reply = p.ip.saddr == gateway && p.tuple.sport == bpf_htons(DNS_PORT) };
+	if (!routed)
+		return judge_copy(skb, link, &p);
 	/* A frame that is flooded to every port belongs to one at most. */
-	const struct link *link = link_of(skb);
-
-	if (!link || link->addr != p.ip.daddr || p.kind != PACKET_PLAIN)
-		return NEXT_FILTER;
-	note_pair(skb, &p, &t);
-	if (worth_tracking(skb, &p) && !open_flow_or_sweep(&p.tuple, &p.tuple))
-		skb->cb[NOTE_FLAGS] |= NOTE_OPENS;
-	return NEXT_FILTER;
+	return p.ip.daddr == link->addr ? judge_routed(skb, &p) : NEXT_FILTER;
 }
 
 /* Userspace runs this now and then. It is a socket filter because, unlike a tc
@@ -221,6 +271,6 @@ int policy_sweep(void)
 	struct census *c = the_census();
 
 	if (c)
-		sweep_flows(c);
+		sweep_flows(c, 0);
 	return 0;
 }

@@ -11,6 +11,7 @@
 #include "nat.h"
 
 #define AF_INET 2
+#define VLAN_ID 0x0fff
 
 /* In a key, address 0 stands for all of the uplink's. */
 struct socket {
@@ -80,6 +81,33 @@ static __always_inline bool map_flow(struct xdp_md *md, const struct packet *p, 
 	return returns_this_way(md, &p->tuple) && !clashes(&p->tuple, to) && !open_flow(&p->tuple, to);
 }
 
+static __always_inline bool is_tag(__be16 type)
+{
+	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
+}
+
+/* Whether the stack could take the frame for a packet addressed to a container.
+ * It looks through any number of tags for VLAN 0, of which only one has a use. */
+static __always_inline bool trespasses(struct xdp_md *md, __be16 type)
+{
+	struct {
+		__be16 control, type;
+	} tag;
+	__u32 offset = IP_FIELD(daddr);
+	__be32 daddr;
+
+	if (is_tag(type)) {
+		if (load(xdp_frame(md), ETH_HLEN, &tag, sizeof(tag)) || tag.control & bpf_htons(VLAN_ID))
+			return false;
+		if (is_tag(tag.type))
+			return true;
+		type = tag.type;
+		offset += sizeof(tag);
+	}
+	return type == bpf_htons(ETH_P_IP) && !load(xdp_frame(md), offset, &daddr, sizeof(daddr)) &&
+	       bpf_map_lookup_elem(&endpoints, &daddr) && !bpf_map_lookup_elem(&uplink_addrs, &daddr);
+}
+
 SEC("xdp")
 int port_map(struct xdp_md *md)
 {
@@ -87,15 +115,18 @@ int port_map(struct xdp_md *md)
 	struct packet p;
 	struct tuple to;
 
-	if (load(xdp_frame(md), 0, &eth, sizeof(eth)) || eth.type != bpf_htons(ETH_P_IP) ||
-	    !read_packet(xdp_frame(md), ZONE_UPLINK, &p))
+	if (load(xdp_frame(md), 0, &eth, sizeof(eth)))
 		return XDP_PASS;
 	/* The firewall cannot tell a packet that we readdressed from one that came so. */
-	if (!bpf_map_lookup_elem(&uplink_addrs, &p.ip.daddr))
-		return bpf_map_lookup_elem(&endpoints, &p.ip.daddr) ? XDP_DROP : XDP_PASS;
-	if (!has_ports(p.tuple.protocol) || !map_flow(md, &p, &to))
+	if (trespasses(md, eth.type))
+		return XDP_DROP;
+	if (eth.type != bpf_htons(ETH_P_IP) || !read_packet(xdp_frame(md), ZONE_UPLINK, &p) ||
+	    !has_ports(p.tuple.protocol) || !bpf_map_lookup_elem(&uplink_addrs, &p.ip.daddr))
 		return XDP_PASS;
+	/* Mapped or not, lest its fragments follow an earlier datagram with the same id. */
 	expect_fragments(&p);
+	if (!map_flow(md, &p, &to))
+		return XDP_PASS;
 	return translate(xdp_frame(md), &p, &to) ? XDP_DROP : XDP_PASS;
 }
 
