@@ -2,11 +2,7 @@ package bpf
 
 import (
 	"bytes"
-	"encoding/binary"
-	"flag"
-	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,86 +12,32 @@ import (
 	"pgregory.net/rapid"
 )
 
-const (
-	tcActUnspec   = 1<<32 - 1
-	tcActRedirect = 7
+const dnsAt = transportAt + 8
 
-	// Offsets in a frame.
-	ipAt, udpAt, dnsAt = 14, 34, 42
-)
-
-var (
-	gateway = netip.MustParseAddr("10.42.0.1")
-	client  = netip.MustParseAddr("10.42.0.9")
-	db      = netip.MustParseAddr("10.42.3.4")
-
-	be = binary.BigEndian
-)
-
-func init() { _ = flag.Set("rapid.seed", "1") }
-
-// failer is what testing.T and rapid.T have in common.
-type failer interface {
-	Helper()
-	Fatalf(format string, args ...any)
+// resolver is dns_intercept on the bridge, where it knows the name "db".
+type resolver struct {
+	*DNS
+	host *host
 }
 
-func must(t failer, err error) {
+func newResolver(t testing.TB) resolver {
+	h := newHost(t)
+	must(t, h.DNS().Set("db", db, 5*time.Second))
+	return resolver{h.DNS(), h}
+}
+
+func (d resolver) run(t failer, frame []byte) (verdict, []byte) {
 	t.Helper()
-	if err != nil {
-		t.Fatalf("%v", err)
-	}
-}
-
-// load returns a program that knows the name "db". It takes root.
-func load(t testing.TB) *DNS {
-	d, err := LoadDNS(gateway)
-	must(t, err)
-	t.Cleanup(func() { must(t, d.Close()) })
-	must(t, d.Set("db", db, 5*time.Second))
-	return d
-}
-
-// run is BPF_PROG_RUN: the real verifier and maps, and no interface.
-func (d *DNS) run(t failer, frame []byte) (verdict uint32, out []byte) {
-	t.Helper()
-	opts := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256)}
-	verdict, err := d.Program().Run(&opts)
-	must(t, err)
-	return verdict, opts.DataOut
-}
-
-func checksum(parts ...[]byte) uint16 {
-	var sum uint32
-	for i, b := range slices.Concat(parts...) {
-		sum += uint32(b) << (8 * (1 - i%2))
-	}
-	for sum > 0xffff {
-		sum = sum&0xffff + sum>>16
-	}
-	return ^uint16(sum)
-}
-
-// udpFrame builds a frame whose MAC addresses end in the IP addresses.
-func udpFrame(from, to netip.AddrPort, payload []byte) []byte {
-	src, dst := from.Addr().AsSlice(), to.Addr().AsSlice()
-	frame := slices.Concat([]byte{2, 0}, dst, []byte{2, 0}, src, []byte{0x08, 0x00},
-		[]byte{0x45, 0, 0, 0, 0, 0, 0x40, 0, 64, 17, 0, 0}, src, dst, make([]byte, 8), payload)
-	be.PutUint16(frame[ipAt+2:], uint16(len(frame)-ipAt))
-	be.PutUint16(frame[ipAt+10:], checksum(frame[ipAt:udpAt]))
-	be.PutUint16(frame[udpAt:], from.Port())
-	be.PutUint16(frame[udpAt+2:], to.Port())
-	be.PutUint16(frame[udpAt+4:], uint16(len(frame)-udpAt))
-	sum := checksum(src, dst, []byte{0, 17}, frame[udpAt+4:udpAt+6], frame[udpAt:])
-	if sum == 0 {
-		sum = 0xffff
-	}
-	be.PutUint16(frame[udpAt+6:], sum)
-	return frame
+	out := runFilters(t, bridgeIndex, frame, d.host.BridgeFilter())
+	return out.verdict, out.frame
 }
 
 func toResolver(payload []byte) []byte {
-	return udpFrame(netip.AddrPortFrom(client, 40000), netip.AddrPortFrom(gateway, 53), payload)
+	return udp(at(web, 40000), at(gateway, 53)).carrying(payload).frame()
+}
+
+func fromResolver(payload []byte) []byte {
+	return udp(at(gateway, 53), at(web, 40000)).carrying(payload).frame()
 }
 
 func pack(t failer, msg *dns.Msg) []byte {
@@ -110,7 +52,7 @@ func question(name string, qtype uint16) *dns.Msg {
 }
 
 // wantReply checks every byte of the frame, both checksums included.
-func wantReply(t failer, d *DNS, query *dns.Msg, addr netip.Addr) {
+func wantReply(t failer, d resolver, query *dns.Msg, addr netip.Addr) {
 	t.Helper()
 	reply := new(dns.Msg).SetReply(query)
 	reply.Authoritative, reply.RecursionAvailable, reply.Compress = true, true, true
@@ -121,20 +63,20 @@ func wantReply(t failer, d *DNS, query *dns.Msg, addr netip.Addr) {
 	if opt := query.IsEdns0(); opt != nil {
 		reply.SetEdns0(1232, opt.Do())
 	}
-	want := udpFrame(netip.AddrPortFrom(gateway, 53), netip.AddrPortFrom(client, 40000), pack(t, reply))
-	if verdict, got := d.run(t, toResolver(pack(t, query))); verdict != tcActRedirect || !bytes.Equal(got, want) {
-		t.Fatalf("query:\n%s\nverdict %d, frame\n%x\nwant %d,\n%x", query, verdict, got, tcActRedirect, want)
+	want := fromResolver(pack(t, reply))
+	if verdict, got := d.run(t, toResolver(pack(t, query))); verdict != redirected || !bytes.Equal(got, want) {
+		t.Fatalf("query:\n%s\nverdict %s, frame\n%x\nwant %s,\n%x", query, verdict, got, redirected, want)
 	}
 }
 
-func wantPassed(t failer, d *DNS, frame []byte) {
+func wantPassed(t failer, d resolver, frame []byte) {
 	t.Helper()
-	if verdict, got := d.run(t, frame); verdict != tcActUnspec || !bytes.Equal(got, frame) {
-		t.Fatalf("verdict %d, frame\n%x\nwant it passed on as it was:\n%x", verdict, got, frame)
+	if verdict, got := d.run(t, frame); verdict != passed || !bytes.Equal(got, frame) {
+		t.Fatalf("verdict %s, frame\n%x\nwant it passed on as it was:\n%x", verdict, got, frame)
 	}
 }
 
-func wantCounts(t failer, d *DNS, wantHits, wantMisses uint64) {
+func wantCounts(t failer, d resolver, wantHits, wantMisses uint64) {
 	t.Helper()
 	if hits, misses, err := d.Counts(); err != nil || hits != wantHits || misses != wantMisses {
 		t.Fatalf("%d hits, %d misses, %v; want %d, %d", hits, misses, err, wantHits, wantMisses)
@@ -142,7 +84,7 @@ func wantCounts(t failer, d *DNS, wantHits, wantMisses uint64) {
 }
 
 func TestAnswersUntilDeleted(t *testing.T) {
-	d := load(t)
+	d := newResolver(t)
 	wantReply(t, d, question("db", dns.TypeA), db)
 	wantReply(t, d, question("dB", dns.TypeAAAA), db)
 	wantPassed(t, d, toResolver(pack(t, question("db.example", dns.TypeA))))
@@ -153,7 +95,7 @@ func TestAnswersUntilDeleted(t *testing.T) {
 }
 
 func TestAnswersAnyQueryForAnyName(t *testing.T) {
-	d := load(t)
+	d := newResolver(t)
 	label := rapid.StringMatching(`[a-zA-Z0-9_-]{1,63}`)
 	rapid.Check(t, func(t *rapid.T) {
 		labels := rapid.SliceOfN(label, 1, 10).Draw(t, "labels")
@@ -183,7 +125,7 @@ func TestAnswersAnyQueryForAnyName(t *testing.T) {
 }
 
 func TestLongestName(t *testing.T) {
-	d := load(t)
+	d := newResolver(t)
 	name := strings.Repeat("a", 63) + "." + strings.Repeat("b", 62)
 	must(t, d.Set(name, db, 5*time.Second))
 	wantReply(t, d, question(name, dns.TypeA).SetEdns0(512, true), db)
@@ -191,7 +133,7 @@ func TestLongestName(t *testing.T) {
 }
 
 func TestOnlyLettersAreFolded(t *testing.T) {
-	d := load(t)
+	d := newResolver(t)
 	must(t, d.Set("`", db, time.Second)) // One below 'a', as '@' is below 'A'.
 	must(t, d.Set("{", db, time.Second))
 	for _, name := range []string{`\@`, `[`, `\196b`} {
@@ -214,8 +156,8 @@ func TestPassesOnWhatIsNotAPlainQuery(t *testing.T) {
 		"later fragment":   {ipAt + 7, 1, 0},
 		"TCP":              {ipAt + 9, 6, 0},
 		"other server":     {ipAt + 19, 2, 0},
-		"other port":       {udpAt + 3, 54, 0},
-		"UDP length":       {udpAt + 5, 8, 0},
+		"other port":       {transportAt + 3, 54, 0},
+		"UDP length":       {transportAt + 5, 8, 0},
 		"response":         {dnsAt + 2, 0x80, 1},
 		"update":           {dnsAt + 2, 5 << 3, 1},
 		"no question":      {dnsAt + 5, 0, 1},
@@ -233,7 +175,7 @@ func TestPassesOnWhatIsNotAPlainQuery(t *testing.T) {
 		"options too long": {optAt + 10, 4, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			d := load(t)
+			d := newResolver(t)
 			frame := toResolver(pack(t, question("db", dns.TypeA).SetEdns0(512, false)))
 			frame[tc.at] = tc.value
 			wantPassed(t, d, frame)
@@ -243,7 +185,7 @@ func TestPassesOnWhatIsNotAPlainQuery(t *testing.T) {
 }
 
 func TestPassesOnTruncatedQueries(t *testing.T) {
-	d := load(t)
+	d := newResolver(t)
 	query := pack(t, question("db", dns.TypeA).SetEdns0(512, false))
 	whole := toResolver(query)
 	for size := range query {
@@ -251,37 +193,38 @@ func TestPassesOnTruncatedQueries(t *testing.T) {
 		// Padding after the datagram must not be taken for its end.
 		wantPassed(t, d, append(toResolver(query[:size]), query[size:]...))
 	}
-	for size := udpAt; size < len(whole); size++ {
+	for size := transportAt; size < len(whole); size++ {
 		wantPassed(t, d, whole[:size])
 	}
 }
 
-func TestFullTableIsAClearError(t *testing.T) {
-	d := load(t)
-	for i := range d.objects.DnsNames.MaxEntries() - 1 {
-		must(t, d.Set(fmt.Sprint("c", i), db, time.Second))
-	}
-	if err := d.Set("extra", db, time.Second); err == nil || !strings.Contains(err.Error(), "full at 32768 names") {
-		t.Errorf("got %v, want the limit named", err)
+func TestLoadDNSAlone(t *testing.T) {
+	d, err := LoadDNS(gateway)
+	must(t, err)
+	defer d.Close()
+	must(t, d.Set("db", db, 5*time.Second))
+	opts := ebpf.RunOptions{Data: toResolver(pack(t, question("db", dns.TypeA)))}
+	if got, err := d.Program().Run(&opts); err != nil || verdict(got) != redirected {
+		t.Errorf("got %s, %v; want an answer", verdict(got), err)
 	}
 }
 
 // FuzzIntercept checks that a datagram is either left alone or answered with
 // a well-formed reply about the one known name.
 func FuzzIntercept(f *testing.F) {
-	d := load(f)
 	f.Add(pack(f, question("db", dns.TypeA)))
 	f.Add(pack(f, question("DB", dns.TypeMX).SetEdns0(512, true)))
 	f.Fuzz(func(t *testing.T, payload []byte) {
+		d := newResolver(t)
 		frame := toResolver(payload[:min(len(payload), 1400)])
 		verdict, out := d.run(t, frame)
-		if verdict != tcActRedirect {
+		if verdict != redirected {
 			wantPassed(t, d, frame)
 			return
 		}
 		var reply dns.Msg
 		must(t, reply.Unpack(out[dnsAt:]))
-		want := udpFrame(netip.AddrPortFrom(gateway, 53), netip.AddrPortFrom(client, 40000), out[dnsAt:])
+		want := fromResolver(out[dnsAt:])
 		if !bytes.Equal(out, want) || !reply.Response || !strings.EqualFold(reply.Question[0].Name, "db.") {
 			t.Fatalf("answered with\n%x\n%s", out, &reply)
 		}
