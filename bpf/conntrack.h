@@ -166,7 +166,7 @@ static __always_inline struct census *the_census(void)
 }
 
 /* Deletes the flows that have no more than margin left. With a full table that
- * takes some 100 ms, so it is done once a second at most. */
+ * takes over 100 ms, so it is done once a second at most. */
 static __always_inline bool sweep_flows(struct census *c, __u64 margin)
 {
 	__u64 now = bpf_ktime_get_coarse_ns();

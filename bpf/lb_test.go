@@ -228,12 +228,12 @@ func TestServiceWithNoBackend(t *testing.T) {
 	})
 }
 
-// choices returns the backend of each of a run of flows from consecutive ports.
-func (h *host) choices(backends []netip.Addr, first packet, flows int) []netip.Addr {
+// choices returns the backend of each of a run of flows, whose ports are step apart.
+func (h *host) choices(backends []netip.Addr, step, flows int) []netip.Addr {
 	h.serve(vip, backends...)
-	chosen, frame := make([]netip.Addr, flows), first.frame()
+	chosen, frame := make([]netip.Addr, flows), tcp(at(web, 0), at(vip, 80), syn).frame()
 	for i := range chosen {
-		be.PutUint16(frame[transportAt:], first.from.Port()+uint16(i))
+		be.PutUint16(frame[transportAt:], uint16(32768+i*step))
 		chosen[i] = addrOf(runFilters(h.t, webIndex, frame, h.filter(netProgLbSelect, 0, false)).note[0])
 	}
 	return chosen
@@ -253,11 +253,17 @@ func TestHashingIsEvenAndConsistent(t *testing.T) {
 	const flows = 6000
 	h := newHost(t)
 	random := rand.New(rand.NewPCG(1, 1))
-	for i, n := range []int{2, 3, 4, 5, 8, 16, 240} {
-		stride := []int{1, 2, 256, 3}[i%4]
-		backends := backendsFrom(netip.AddrFrom4([4]byte{10, 42, 0, byte(2 + random.IntN(250))}), stride, n)
-		p := tcp(at(web, uint16(32768+random.IntN(20000))), at(vip, 80), syn)
-		before := h.choices(backends, p, flows)
+	for _, tc := range []struct {
+		n, stride int
+		first     uint8
+		portStep  int // Linux gives connections the even ports.
+	}{
+		{2, 1, 2, 1}, {3, 1, 2, 2}, {4, 2, 17, 2}, {5, 256, 9, 1}, {16, 1, 250, 2}, {240, 1, 2, 1},
+		{8, 3, 254, 2}, // FNV alone is a fifth out here.
+	} {
+		n, stride := tc.n, tc.stride
+		backends := backendsFrom(netip.AddrFrom4([4]byte{10, 42, 0, tc.first}), stride, n)
+		before := h.choices(backends, tc.portStep, flows)
 
 		shares := map[netip.Addr]float64{}
 		for _, backend := range before {
@@ -275,7 +281,7 @@ func TestHashingIsEvenAndConsistent(t *testing.T) {
 
 		random.Shuffle(n, func(i, j int) { backends[i], backends[j] = backends[j], backends[i] })
 		removed, rest := backends[0], backends[1:]
-		for i, after := range h.choices(rest, p, 500) {
+		for i, after := range h.choices(rest, tc.portStep, 500) {
 			if !slices.Contains(rest, after) || after != before[i] && before[i] != removed {
 				t.Fatalf("removing %s of %d moved a flow from %s to %s", removed, n, before[i], after)
 			}
