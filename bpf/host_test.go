@@ -117,14 +117,22 @@ func loadHost(t testing.TB, cfg NetworkConfig) *host {
 
 const smallTable = 512
 
-// shared has small maps, which are quick to empty and to fill.
-var shared = sync.OnceValues(func() (*Network, error) {
+// smallSpec has maps that are quick to make, to empty and to fill.
+func smallSpec() (*ebpf.CollectionSpec, error) {
 	spec, err := networkSpec(NetworkConfig{Subnet: subnet})
 	if err != nil {
 		return nil, err
 	}
 	for _, m := range spec.Maps {
 		m.MaxEntries = min(m.MaxEntries, smallTable)
+	}
+	return spec, nil
+}
+
+var shared = sync.OnceValues(func() (*Network, error) {
+	spec, err := smallSpec()
+	if err != nil {
+		return nil, err
 	}
 	c, err := ebpf.NewCollection(spec)
 	if err != nil {

@@ -78,7 +78,7 @@ func LoadNetwork(cfg NetworkConfig) (*ebpf.Collection, error) {
 			resumed[info.Name] = m
 		}
 	}
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: resumed})
+	collection, err := loadConcurrently(spec, netMapFlows, resumed)
 	if err != nil {
 		return nil, explainLoad("the network's programs", err)
 	}
