@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -69,7 +70,27 @@ func setProxyARP(on bool) error {
 	return nil
 }
 
-// restoreBridge undoes Connect and Open, in the calling thread's namespace.
+// prepareBridge must be called on a thread in the bridge's namespace.
+func prepareBridge(h *netlink.Handle) error {
+	// Unless the bridge is to forward frames for LLDP's MAC, it hands them to
+	// the port's own IP stack, whatever they hold, and no rule sees them.
+	const lldp = 1 << 0x0e
+	if err := setProxyARP(true); err != nil {
+		return err
+	}
+	return forwardLinkLocal(h, lldp)
+}
+
+func forwardLinkLocal(h *netlink.Handle, mask uint16) error {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name = dataplane.Bridge
+	if err := h.LinkModify(&netlink.Bridge{LinkAttrs: attrs, GroupFwdMask: &mask}); err != nil {
+		return fmt.Errorf("set group_fwd_mask of %s: %w", dataplane.Bridge, err)
+	}
+	return nil
+}
+
+// restoreBridge undoes Connect and prepareBridge, in the calling thread's namespace.
 func restoreBridge() error {
 	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
@@ -83,12 +104,11 @@ func restoreBridge() error {
 	if err != nil {
 		return fmt.Errorf("list the ports of %s: %w", dataplane.Bridge, err)
 	}
-	bridge := -1
-	for _, link := range links {
-		if link.Attrs().Name == dataplane.Bridge {
-			bridge = link.Attrs().Index
-		}
+	i := slices.IndexFunc(links, func(link netlink.Link) bool { return link.Attrs().Name == dataplane.Bridge })
+	if i < 0 {
+		return nil
 	}
+	bridge := links[i].Attrs().Index
 	for _, link := range links {
 		addr := portAddress(link.Attrs().Name)
 		if link.Attrs().MasterIndex != bridge || !addr.IsValid() {
@@ -101,6 +121,9 @@ func restoreBridge() error {
 		if err != nil && !errors.Is(err, unix.ENODEV) {
 			return fmt.Errorf("bridge the frames for %s: %w", addr, err)
 		}
+	}
+	if err := forwardLinkLocal(h, 0); err != nil {
+		return err
 	}
 	return setProxyARP(false)
 }

@@ -20,7 +20,7 @@ type counters struct {
 
 	sent, groupSent, received                                       *nftables.Set
 	denied, groupDenied, noBackend                                  *nftables.Set
-	spoofed, badProtocol, malformed, truncated                      *nftables.Set
+	spoofed, forged, badProtocol, malformed, truncated              *nftables.Set
 	pairTraffic, pairFlows, pairResets, pairDenied, groupPairDenied *nftables.Set
 }
 
@@ -53,6 +53,7 @@ func (s *sets) defineCounters() {
 	s.groupDenied = s.perEndpoint(bridgeTable, "drops_policy", addr, drops(dataplane.Denied))
 	s.noBackend = s.perEndpoint(ipTable, "drops_no_backend", addr, drops(dataplane.NoBackend))
 	s.spoofed = s.perEndpoint(bridgeTable, "drops_spoofed", port, drops(dataplane.Spoofed))
+	s.forged = s.perEndpoint(ipTable, "drops_spoofed", addr, drops(dataplane.Spoofed))
 	s.badProtocol = s.perEndpoint(bridgeTable, "drops_protocol", port, drops(dataplane.Protocol))
 	s.malformed = s.perEndpoint(bridgeTable, "drops_malformed", port, drops(dataplane.Malformed))
 	s.truncated = s.perEndpoint(ipTable, "drops_malformed", addr, drops(dataplane.Malformed))

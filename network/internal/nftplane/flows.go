@@ -52,6 +52,7 @@ func (p *Plane) flowChains() []chain {
 	// After other tables' filters, so that what they drop is not counted.
 	late := *nftables.ChainPriorityFilter + 10
 	isRedirect := nft.Rule(isICMP, payload(expr.PayloadBaseTransportHeader, 0, 1).is(5))
+	quotedDestination := payload(expr.PayloadBaseTransportHeader, 8+nft.Destination, 4)
 	hasBytes := func(n uint32) nft.Exprs { return payload(expr.PayloadBaseTransportHeader, n-1, 1).exists() }
 
 	return slices.Concat([]chain{
@@ -71,7 +72,7 @@ func (p *Plane) flowChains() []chain {
 
 		newChain(ipTable, "before_nat", append(p.toGroup(accept),
 			nft.Rule(inNoFlow, goTo("no_flow")),
-			nft.Rule(nft.Not(inFlow), accept), // An ICMP error about a flow.
+			nft.Rule(nft.Not(inFlow), goTo("related")),
 			nft.Rule(isReply, accept),
 			p.noteDatagram(request),
 			nft.Rule(isFirst, in(s.services, destination), labelBalanced),
@@ -92,6 +93,12 @@ func (p *Plane) flowChains() []chain {
 			p.noteDatagram(reply),
 			nft.Rule(isTranslated, nft.Not(isBalanced), goTo(reply.name)),
 		),
+
+		// An ICMP error is not judged, so it must be about a packet sent to its sender.
+		newChain(ipTable, "related",
+			nft.Rule(isICMP, notIn(s.selves, source, quotedDestination), goTo("forged")),
+		),
+		newChain(ipTable, "forged", count(s.forged, source), drop),
 
 		// A packet that belongs to no flow passes only if it could have opened one.
 		newChain(ipTable, "no_flow",

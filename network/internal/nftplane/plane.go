@@ -46,7 +46,7 @@ func Open(subnet netip.Prefix) (*Plane, error) {
 	}
 	p := &Plane{subnet: subnet, ns: ns, handle: handle, session: &session{ns: ns}}
 	if err = p.session.dial(); err == nil {
-		err = setProxyARP(true)
+		err = prepareBridge(handle)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.Close())

@@ -5,7 +5,10 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/nettest"
@@ -46,6 +49,151 @@ func TestWithAndWithoutBridgeNetfilter(t *testing.T) {
 
 				w.apply(nil, services{virtual: backedBy(c)})
 				w.wantAnswer(balanced, c.addr, a.addr)
+			})
+		})
+	}
+}
+
+func TestTakeoverLeavesNoGap(t *testing.T) {
+	inWorld(t, nettest.Rootless, func(w *world) {
+		a, b, c, gone := w.add(), w.add(), w.add(), w.add()
+		// Enough rules for a takeover to need several transactions.
+		state := endpoints{a.addr: {Rules: append(manyRules(elementsPerCommit), deny(b.addr))}, b.addr: {}, c.addr: {}}
+		w.apply(state, services{virtual: backedBy(c)})
+		denied, balanced := w.dial(a, b.addr), w.dial(a, virtual)
+		w.wantAnswer(balanced, c.addr, a.addr)
+		w.wantAnswer(w.dial(gone, b.addr), b.addr, gone.addr)
+
+		stop, sent := make(chan struct{}), make(chan uint64)
+		go func() {
+			for n := uint64(0); ; n++ {
+				select {
+				case <-stop:
+					sent <- n
+					return
+				default:
+					_, _ = denied.Write(nil)
+				}
+			}
+		}()
+		for range 3 {
+			w.reopen()
+			w.apply(state, services{virtual: {Backends: []netip.Addr{b.addr}, Draining: []netip.Addr{c.addr}}})
+		}
+		close(stop)
+		n := <-sent
+
+		w.wantAnswer(balanced, c.addr, a.addr)
+		w.eventually("all that was sent is counted as denied", func() bool {
+			return w.counters().Endpoints[a.addr].Drops[dataplane.Denied] == n
+		})
+		if left, ok := w.counters().Endpoints[gone.addr]; ok {
+			w.Errorf("an endpoint that was left out still has %+v", left)
+		}
+		w.wantDrop(gone, dataplane.Spoofed, func() { w.send(w.dial(gone, b.addr)) })
+		if sets, err := listSets(w.plane.session.conn); err != nil || len(sets) != len(w.plane.sets.all) {
+			w.Errorf("%d sets, %v; want only the last generation's %d", len(sets), err, len(w.plane.sets.all))
+		}
+	})
+}
+
+func manyRules(n int) []dataplane.Rule {
+	rules := make([]dataplane.Rule, n)
+	for i := range rules {
+		rules[i] = deny(netip.AddrFrom4([4]byte{100, byte(i >> 16), byte(i >> 8), byte(i)}))
+	}
+	return rules
+}
+
+func TestLargeChanges(t *testing.T) {
+	inWorld(t, nettest.Rootless, func(w *world) {
+		a, b := w.add(), w.add()
+		all, none := services{}, services{}
+		for i := range dataplane.MaxServices {
+			all[nth(virtual, i)], none[nth(virtual, i)] = backedBy(b), nil
+		}
+		rules := manyRules(100_000)
+		w.reopen()
+		w.apply(endpoints{a.addr: {Rules: rules}, b.addr: {}}, all)
+		w.wantAnswer(w.dial(a, nth(virtual, dataplane.MaxServices-1)), b.addr, a.addr)
+		w.wantDenied(a, w.dial(a, rules[len(rules)-1].To.Addr()))
+
+		for want, change := range map[string]services{
+			"16385 services": {nth(virtual, dataplane.MaxServices): {}},
+			"241 backends":   {virtual: {Backends: []netip.Addr{b.addr}, Draining: make([]netip.Addr, dataplane.MaxBackends)}},
+		} {
+			if err := w.plane.Apply(dataplane.Change{Services: change}); err == nil || !strings.Contains(err.Error(), want) {
+				w.Errorf("got %v; want an error about %s", err, want)
+			}
+		}
+		w.apply(nil, none)
+	})
+}
+
+func TestOldValuesUndoAFailure(t *testing.T) {
+	inWorld(t, nettest.Rootless, func(w *world) {
+		a, b := w.add(), w.add()
+		// The rules are committed before the kernel refuses the service.
+		err := w.plane.Apply(dataplane.Change{
+			Endpoints: endpoints{a.addr: {Rules: append([]dataplane.Rule{deny(b.addr)}, manyRules(elementsPerCommit)...)}},
+			Services:  services{virtual: {Backends: []netip.Addr{netip.IPv6Loopback()}}},
+		})
+		if !errors.Is(err, unix.EINVAL) {
+			w.Fatalf("got %v; want EINVAL", err)
+		}
+		conn := w.dial(a, b.addr)
+		w.wantDenied(a, conn)
+		w.apply(endpoints{a.addr: {}}, services{virtual: nil})
+		w.wantAnswer(conn, b.addr, a.addr)
+	})
+}
+
+func TestFullCountersChangeNoVerdict(t *testing.T) {
+	inWorld(t, nettest.Rootless, func(w *world) {
+		a, b, c := w.add(), w.add(), w.add()
+		w.apply(endpoints{a.addr: {Rules: []dataplane.Rule{deny(c.addr)}}}, nil)
+		batch := w.plane.session.begin()
+		for i := range dynamicSetSize {
+			key := [][]byte{gateway.AsSlice(), gateway.AsSlice(), bigEndian(uint16(i))}
+			batch.replace(nil, []element{member(w.plane.sets.pairTraffic, key...), member(w.plane.sets.pairDenied, key...)})
+		}
+		must(w, batch.commit())
+
+		w.wantAnswer(w.dial(a, b.addr), b.addr, a.addr)
+		w.send(w.dial(a, c.addr))
+		w.wantAnswer(w.dial(c, b.addr), b.addr, c.addr)
+		if got := w.counters(); got.Endpoints[c.addr].Packets != 2 || got.Endpoints[a.addr].Drops[dataplane.Denied] != 1 {
+			w.Errorf("counted %+v; want one denied packet, which did not arrive", got.Endpoints)
+		}
+	})
+}
+
+func TestRemoveLeavesAPlainBridge(t *testing.T) {
+	for name, remove := range map[string]func(*world) error{
+		"method":   func(w *world) error { return w.plane.Remove() },
+		"function": func(*world) error { return Remove() },
+		"flushed": func(w *world) error {
+			w.plane.session.conn.FlushRuleset()
+			must(w, w.plane.session.flush())
+			return Remove()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, nettest.Rootless, func(w *world) {
+				a, b := w.add(), w.add()
+				conn := w.dial(a, b.addr)
+				w.wantAnswer(conn, b.addr, a.addr)
+				if !w.plane.Installed() {
+					w.Error("not installed after Apply")
+				}
+				must(w, remove(w))
+				must(w, Remove())
+				if w.plane.Installed() || proxiesARP() {
+					w.Error("the tables or proxy ARP remain")
+				}
+				w.wantAnswer(conn, b.addr, a.addr)
+				c, _ := w.plug()
+				w.wantAnswer(w.dial(c, b.addr), b.addr, c.addr)
 			})
 		})
 	}

@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	// In a user namespace a socket's buffers stop at twice net.core.wmem_max
-	// and rmem_max, or 416 KiB by default. A transaction must fit in one, and
-	// its acknowledgements in the other.
-	bufferSize         = 1 << 20
+	// bufferSize is the default of net.core.wmem_max and rmem_max, which bind
+	// in a user namespace. The kernel doubles it. A transaction must fit in one
+	// buffer, and its acknowledgements in the other.
+	bufferSize         = 208 << 10
 	elementsPerCommit  = 4096
 	elementsPerMessage = 1024 // A netlink attribute holds 64 KiB.
 )

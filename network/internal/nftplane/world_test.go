@@ -51,7 +51,10 @@ type node struct {
 func inWorld(t *testing.T, ns nettest.Namespaces, body func(*world)) {
 	nettest.Run(t, ns, func(t *testing.T) {
 		w := &world{T: t, last: gateway}
-		w.bridge = &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: dataplane.Bridge, HardwareAddr: dataplane.MAC(gateway)}}
+		w.bridge = &netlink.Bridge{
+			LinkAttrs:         netlink.LinkAttrs{Name: dataplane.Bridge, HardwareAddr: dataplane.MAC(gateway)},
+			MulticastSnooping: new(false),
+		}
 		must(t, netlink.LinkAdd(w.bridge))
 		must(t, configure(dataplane.Bridge, gateway))
 		must(t, os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
@@ -97,20 +100,27 @@ func (w *world) counters() dataplane.Counters {
 	return c
 }
 
+// add returns a new node that is an endpoint with no rules.
 func (w *world) add() node {
+	w.Helper()
+	n, veth := w.plug()
+	w.apply(endpoints{n.addr: {}}, nil)
+	must(w, w.plane.Connect(n.addr, veth))
+	return n
+}
+
+func (w *world) plug() (node, netlink.Link) {
 	w.Helper()
 	w.last = w.last.Next()
 	ns, err := netns.New()
 	must(w, err)
 	n := node{w.last, ns}
 	w.Cleanup(func() { ns.Close() })
-	w.apply(endpoints{n.addr: {}}, nil)
 
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
 	veth.Name, veth.MasterIndex, veth.Flags = dataplane.Veth(n.addr), w.bridge.Attrs().Index, net.FlagUp
 	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = "eth0", dataplane.MAC(n.addr), netlink.NsFd(ns.Fd())
 	must(w, netlink.LinkAdd(veth))
-	must(w, w.plane.Connect(n.addr, veth))
 	must(w, netns.Do(ns, func() error {
 		_ = os.WriteFile("/proc/sys/net/ipv6/conf/eth0/disable_ipv6", []byte("1"), 0)
 		if err := configure("eth0", n.addr); err != nil {
@@ -126,7 +136,7 @@ func (w *world) add() node {
 		bridge, _ := netlink.LinkByName(dataplane.Bridge)
 		return port.Attrs().OperState == netlink.OperUp && bridge.Attrs().OperState != netlink.OperDown
 	})
-	return n
+	return n, veth
 }
 
 func (w *world) serve(own netip.Addr, port int) error {
