@@ -114,7 +114,7 @@ func (p *Plane) takeOver(c dataplane.Change) (err error) {
 	}
 	p.sets = newSets(nextGeneration(inherited))
 	p.endpoints, p.services, p.backends = holdings{}, holdings{}, map[netip.Addr][]netip.Addr{}
-	p.lengths = lengthsOf(c.Endpoints)
+	p.lengths, p.triedDSCP = lengthsOf(c.Endpoints), false
 	defer func() {
 		if err != nil {
 			p.sets, p.backends = nil, nil
@@ -178,7 +178,7 @@ func (p *Plane) isContainer(addr netip.Addr) bool {
 
 // Remove implements [dataplane.Plane].
 func (p *Plane) Remove() error {
-	p.sets, p.backends, p.triedDSCP = nil, nil, false
+	p.sets, p.backends = nil, nil
 	return netns.Do(p.ns, func() error { return remove(p.session.conn, present(p.session.conn)) })
 }
 

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -54,6 +55,17 @@ func TestWithAndWithoutBridgeNetfilter(t *testing.T) {
 	}
 }
 
+// The bridge treats each of these MACs in a way of its own.
+func TestLinkLocalFramesAreGuarded(t *testing.T) {
+	inWorld(t, nettest.Rootless, func(w *world) {
+		a := w.add()
+		for _, last := range []byte{0x00, 0x02, 0x03, 0x0e} {
+			frame := slices.Concat([]byte{0x01, 0x80, 0xc2, 0, 0, last}, dataplane.MAC(a.addr), bigEndian(unix.ETH_P_IPV6), make([]byte, 46))
+			w.wantDrop(a, dataplane.Protocol, func() { w.inject(a, frame) })
+		}
+	})
+}
+
 func TestTakeoverLeavesNoGap(t *testing.T) {
 	inWorld(t, nettest.Rootless, func(w *world) {
 		a, b, c, gone := w.add(), w.add(), w.add(), w.add()
@@ -64,15 +76,18 @@ func TestTakeoverLeavesNoGap(t *testing.T) {
 		w.wantAnswer(balanced, c.addr, a.addr)
 		w.wantAnswer(w.dial(gone, b.addr), b.addr, gone.addr)
 
+		w.wantDenied(a, denied) // Until ARP has an answer, a flood is lost at the source.
 		stop, sent := make(chan struct{}), make(chan uint64)
 		go func() {
-			for n := uint64(0); ; n++ {
+			for n := uint64(1); ; {
 				select {
 				case <-stop:
 					sent <- n
 					return
 				default:
-					_, _ = denied.Write(nil)
+					if _, err := denied.Write([]byte("?")); err == nil {
+						n++
+					}
 				}
 			}
 		}()

@@ -70,7 +70,7 @@ func newSets(generation int) *sets {
 
 	s.ports = s.define(bridgeTable, "ports", iface)
 	s.datagrams = s.define(ipTable, "datagrams", addr)
-	// Connection tracking keeps an idle flow as long, unless it is TCP.
+	// Only TCP flows are tracked for longer than this when idle.
 	s.datagrams.Dynamic, s.datagrams.HasTimeout, s.datagrams.Timeout = true, true, 10*time.Minute
 	s.defineCounters()
 	return s

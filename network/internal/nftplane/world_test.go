@@ -1,6 +1,7 @@
 package nftplane
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
@@ -178,6 +180,21 @@ func (w *world) send(conn net.Conn) {
 	w.Helper()
 	_, err := conn.Write([]byte("?"))
 	must(w, err)
+}
+
+func (w *world) inject(from node, frame []byte) {
+	w.Helper()
+	must(w, netns.Do(from.ns, func() error {
+		link, err := netlink.LinkByName("eth0")
+		if err != nil {
+			return err
+		}
+		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		return errors.Join(unix.Sendto(fd, frame, 0, &unix.SockaddrLinklayer{Ifindex: link.Attrs().Index}), unix.Close(fd))
+	}))
 }
 
 // ask returns who answered, and whom it saw.
