@@ -8,7 +8,6 @@ import (
 	"runtime"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
@@ -36,8 +35,6 @@ type BlockIO struct {
 
 // LoadStorage starts to count for the tasks under the user namespaces that
 // the user owner has made. Root's containers are those of owner 0.
-//
-// It leaves some megabytes of garbage, from reading the kernel's BTF.
 func LoadStorage(owner uint32) (*Storage, error) {
 	objects, err := loadStorageObjects(owner)
 	if err != nil {
@@ -63,10 +60,9 @@ func loadStorageObjects(owner uint32) (*storageMetricsObjects, error) {
 	const reservedPerCPU = 128
 	spec.Maps["storage_usage"].MaxEntries += reservedPerCPU * uint32(runtime.NumCPU())
 
-	// Left to itself, the library would also read the types of every module.
-	kernel, err := btf.LoadKernelSpec()
+	kernel, err := kernelTypes(spec.Types)
 	if err != nil {
-		return nil, fmt.Errorf("%w; use a kernel built with CONFIG_DEBUG_INFO_BTF", err)
+		return nil, err
 	}
 	var objects storageMetricsObjects
 	err = spec.LoadAndAssign(&objects, &ebpf.CollectionOptions{Programs: ebpf.ProgramOptions{KernelTypes: kernel}})

@@ -19,6 +19,7 @@
 #define list_entry(node, type, member) \
 	((type *)((void *)(node) - __builtin_preserve_field_info(((type *)0)->member, BPF_FIELD_BYTE_OFFSET)))
 
+/* Users read this through the loader, whose protocol changes with it. */
 struct usage {
 	__u64 born; /* when the namespace's init started, in nanoseconds after boot */
 	__u64 read_bytes, write_bytes;
