@@ -75,7 +75,8 @@ func Install(ctx context.Context) (program string, _ error) {
 	if err := errors.Join(manager.reload(ctx), manager.stop(ctx), stopByHand(ctx)); err != nil {
 		return "", err
 	}
-	return program, await(ctx, "start", socketUnit, manager.StartUnitContext)
+	// This starts the socket too. A service that cannot run should fail here, not before some user.
+	return program, await(ctx, "start", serviceUnit, manager.StartUnitContext)
 }
 
 // Uninstall stops the loader, however it was started, and removes all of its
