@@ -43,6 +43,7 @@ test-vm: fixtures
 
 test-systemd: build
 	@scripts/require run vm systemd
+	go build -o bin/ask ./test/systemd/ask
 	scripts/vm test/systemd/run.sh bin/yoq
 
 test-kills: fixtures

@@ -2,9 +2,11 @@
 # Usage: run.sh YOQ
 #
 # Checks containers' cgroups where systemd rules, as root and from an ordinary
-# user's login session. It starts a systemd of its own, so run it in the VM.
+# user's login session, and then `yoq setup`. It starts a systemd of its own, so
+# run it in the VM. The program in ask/ must be beside YOQ.
 set -euo pipefail
 yoq=$(realpath "$1") self=$(realpath "$0")
+ask=${yoq%/*}/ask
 user=nobody uid=$(id -u nobody)
 
 fail() {
@@ -45,6 +47,40 @@ check() {
 	echo "--- PASS: systemd/$(id -un)"
 }
 
+as_user() { setpriv --reuid "$user" --regid "$(id -g "$user")" --clear-groups "$@"; }
+
+loader_is() { [[ $(systemctl is-active yoq-loader.socket yoq-loader.service | xargs) == "$1" ]]; }
+
+check_setup() {
+	local copy=/usr/local/libexec/yoq-loader installed=/usr/local/bin/yoq
+	expect 'no loader is set up' as_user "$ask"
+	expect "starts $copy on demand" "$yoq" setup
+	expect "starts $copy on demand" "$yoq" setup
+	expect '^enabled$' systemctl is-enabled yoq-loader.socket
+	expect 'running already' "$yoq" setup --foreground
+	expect '^served$' as_user "$ask"
+	expect 'CapEff:.000000c000201000' cat "/proc/$(systemctl show --value -p MainPID yoq-loader.service)/status"
+	await loader_is 'active inactive'
+	expect '^700 root$' stat -c '%a %U' /run/yoq-loader
+	[[ -s /run/yoq-loader/$uid.json ]] || fail "the ledger went with the idle loader"
+	expect '^served$' as_user "$ask"
+	loader_is 'active active' || fail "the socket did not start the loader"
+
+	install -D "$yoq" "$installed"
+	expect "starts $installed on demand" "$installed" setup
+	[[ ! -e $copy ]] || fail "the copy outlived its use"
+	expect '^served$' as_user "$ask"
+	chown "$user" "$installed"
+	expect "starts $copy on demand" "$installed" setup
+
+	expect '^$' "$yoq" setup --undo
+	expect '^$' "$yoq" setup --undo
+	loader_is 'inactive inactive' || fail "the loader outlived --undo"
+	expect '^$' find /run /etc/systemd/system /usr/local -name '*yoq-loader*'
+	expect 'no loader is set up' as_user "$ask"
+	echo "--- PASS: systemd/setup"
+}
+
 # As PID 1 of the new namespace, takes the cgroup that systemd is to have to itself.
 enter() {
 	echo 0 >/sys/fs/cgroup/systemd-test/cgroup.procs
@@ -53,35 +89,40 @@ enter() {
 
 boot() {
 	mount -t tmpfs -o mode=0755 run /run
+	mount -t tmpfs -o mode=0755 units /etc/systemd/system
+	mount -t tmpfs -o mode=0755 local /usr/local
+	mount -t tmpfs tmp /tmp
 	umount /sys/fs/cgroup
 	mount -t cgroup2 -o nsdelegate cgroup2 /sys/fs/cgroup
 	mkdir -p /run/{units,user-units,dbus} "/run/user/$uid"
 	chown "$user" "/run/user/$uid"
 	unit() { printf '%s\n' '[Unit]' DefaultDependencies=no "${@:2}" >"/run/$1"; }
 	unit user-units/default.target
+	unit units/sysinit.target
 	unit units/dbus.socket '[Socket]' ListenStream=/run/dbus/system_bus_socket
 	unit units/dbus.service Requires=dbus.socket After=dbus.socket '[Service]' Type=notify \
 		'ExecStart=dbus-daemon --system --address=systemd: --nofork --nopidfile --systemd-activation'
 	unit "units/user@$uid.service" Requires=dbus.service After=dbus.service '[Service]' Type=notify "User=$user" \
 		'Delegate=cpu memory pids' "Environment=XDG_RUNTIME_DIR=/run/user/$uid SYSTEMD_UNIT_PATH=/run/user-units" \
 		'ExecStart=/lib/systemd/systemd --user'
-	local session="env TMPDIR=$TMPDIR $self $yoq check"
+	local script="env TMPDIR=$TMPDIR $self $yoq"
 	unit units/check.service "Requires=user@$uid.service" "After=user@$uid.service" \
 		SuccessAction=exit-force FailureAction=exit-force '[Service]' Type=oneshot "StandardOutput=append:$TMPDIR/report" \
-		"ExecStart=$session" "ExecStart=setpriv --reuid $user --regid $(id -g $user) --clear-groups $session"
-	exec env container=yoq-test SYSTEMD_UNIT_PATH=/run/units /lib/systemd/systemd --unit=check.service --log-target=null
+		"ExecStart=$script check" "ExecStart=setpriv --reuid $user --regid $(id -g $user) --clear-groups $script check" \
+		"ExecStart=$script check_setup"
+	exec env container=yoq-test SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units /lib/systemd/systemd --unit=check.service --log-target=null
 }
 
 main() {
 	chmod 1777 "$TMPDIR"
 	install -D "$(command -v busybox)" "$TMPDIR/rootfs/busybox"
 	# Copies, since the checkout may be closed to the user.
-	install "$yoq" "$self" "$TMPDIR"
+	install "$yoq" "$ask" "$self" "$TMPDIR"
 	mkdir /sys/fs/cgroup/systemd-test
 	echo +cpu +memory +pids >/sys/fs/cgroup/cgroup.subtree_control
 	unshare --pid --fork --mount-proc --net "$TMPDIR/${self##*/}" "$TMPDIR/${yoq##*/}" enter || true
 	cat "$TMPDIR/report"
-	[[ $(grep -c '^--- PASS' "$TMPDIR/report") == 2 ]]
+	[[ $(grep -c '^--- PASS' "$TMPDIR/report") == 3 ]]
 }
 
 "${2:-main}"
