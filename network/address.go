@@ -1,40 +1,43 @@
 package network
 
 import (
-	"fmt"
+	"encoding/binary"
 	"net"
 	"net/netip"
+
+	"yoq/network/internal/dataplane"
 )
 
-// Subnet returns the range that containers get their addresses from.
+// Subnet returns the range that containers get their addresses from, unless
+// [Settings] give another.
 func Subnet() netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 42, 0, 0}), 16)
 }
 
-// Gateway returns the bridge's address: every container's default route and
-// name server.
-func Gateway() netip.Addr { return Subnet().Addr().Next() }
+// Gateway returns the bridge's address in [Subnet]: every container's default
+// route and name server.
+func Gateway() netip.Addr { return dataplane.Gateway(Subnet()) }
 
-// nextAddr returns the container address after addr. It starts over at the
-// end of the subnet, or if addr is not in it.
-func nextAddr(addr netip.Addr) netip.Addr {
-	next := addr.Next()
-	if next.Compare(Gateway()) <= 0 || !Subnet().Contains(next.Next()) { // The last is for broadcast.
-		return Gateway().Next()
+// nextAddr returns the address after addr that can be given out: any but a
+// range's first two and its last. It starts over at the end of the range, or
+// if addr is not in it.
+func nextAddr(within netip.Prefix, addr netip.Addr) netip.Addr {
+	next, gateway := addr.Next(), dataplane.Gateway(within)
+	if next.Compare(gateway) <= 0 || !within.Contains(next.Next()) {
+		return gateway.Next()
 	}
 	return next
 }
 
-// macOf derives a locally administered MAC address, so that no ARP cache is
-// wrong when an address passes to a new container.
-func macOf(addr netip.Addr) net.HardwareAddr {
-	return append(net.HardwareAddr{0x02, 'y'}, addr.AsSlice()...)
+func numberOf(addr netip.Addr) uint32 { return binary.BigEndian.Uint32(addr.AsSlice()) }
+
+// addrIn returns the address in a range that has the low bits of n.
+func addrIn(within netip.Prefix, n uint32) netip.Addr {
+	n = numberOf(within.Addr()) | n&(1<<(32-within.Bits())-1)
+	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, n)))
 }
 
-// vethOf names the bridge's end of a container's link.
-func vethOf(addr netip.Addr) string { return fmt.Sprintf("veth%x", addr.AsSlice()) }
-
 // onSubnet returns addr with the subnet's mask.
-func onSubnet(addr netip.Addr) *net.IPNet {
-	return &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(Subnet().Bits(), addr.BitLen())}
+func onSubnet(subnet netip.Prefix, addr netip.Addr) *net.IPNet {
+	return &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(subnet.Bits(), addr.BitLen())}
 }

@@ -5,19 +5,14 @@ import (
 	"slices"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // TestLaunchCostIsFlat logs what each step of a launch costs, and catches one
 // that has come to grow with the number of containers.
 func TestLaunchCostIsFlat(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inEachModeAlone(t, func(w *world) {
 		const total, sample = 250, 25
-		must(w, unix.Mount("tmpfs", w.registry.dir, "tmpfs", 0, ""))
-		w.Cleanup(func() { must(w, unix.Unmount(w.registry.dir, unix.MNT_DETACH)) })
-		_, err := OpenRegistry(w.registry.dir)
-		must(w, err)
+		w.inMemory()
 
 		start := time.Now()
 		w.up()
@@ -39,6 +34,7 @@ func TestLaunchCostIsFlat(t *testing.T) {
 			})
 			timed("Sync", func() error { return w.host.Sync(owner) })
 			timed("Plug", func() error { return Plug(w.host.Namespace(), ns, ep) })
+			timed("Guard", func() error { return w.host.Sync(owner) })
 		}
 		for step, all := range costs {
 			first, last := slices.Sorted(slices.Values(all[:sample])), slices.Sorted(slices.Values(all[total-sample:]))

@@ -1,9 +1,13 @@
 package network
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
+
+	"yoq/network/internal/dataplane"
 )
 
 // Endpoint is one container's place on the network.
@@ -11,14 +15,38 @@ type Endpoint struct {
 	// Owner is the caller's key for the endpoint, such as a container's id.
 	Owner string     `json:"owner"`
 	Addr  netip.Addr `json:"address"`
+	// Subnet is the range of Addr, if that is not the default [Subnet].
+	Subnet netip.Prefix `json:"subnet,omitzero"`
 	// Names resolve to Addr, in any case. A name that several endpoints
 	// share resolves to one of them.
 	Names []string `json:"names,omitempty"`
 	Ports []Port   `json:"ports,omitempty"`
+
+	// Services are those that it is a backend of. A service's name resolves
+	// to its virtual address, even if an endpoint has that name too.
+	Services []Service `json:"services,omitempty"`
+	// Draining keeps its services from giving it new flows.
+	Draining bool `json:"draining,omitempty"`
+	// Rules limit what it can reach.
+	Rules []Rule `json:"rules,omitempty"`
+	// Collective gives priority to its traffic between unprivileged ports.
+	Collective bool `json:"collective,omitempty"`
 }
 
+func (ep Endpoint) subnet() netip.Prefix { return cmp.Or(ep.Subnet, Subnet()) }
+
+// Gateway returns ep's default route and name server.
+func (ep Endpoint) Gateway() netip.Addr { return dataplane.Gateway(ep.subnet()) }
+
 func (ep Endpoint) validate() error {
-	for _, name := range ep.Names {
+	if len(ep.Services) > dataplane.MaxServices {
+		return fmt.Errorf("%d services are too many for a table of %d; give fewer aliases", len(ep.Services), dataplane.MaxServices)
+	}
+	names := slices.Clone(ep.Names)
+	for _, s := range ep.Services {
+		names = append(names, s.Name)
+	}
+	for _, name := range names {
 		if !validName(name) {
 			return fmt.Errorf("%q is not a DNS name: use up to 63 letters, digits, hyphens or underscores between dots", name)
 		}
@@ -26,6 +54,11 @@ func (ep Endpoint) validate() error {
 	for _, port := range ep.Ports {
 		if err := port.validate(); err != nil {
 			return fmt.Errorf("invalid port %s: %w", port, err)
+		}
+	}
+	for _, rule := range ep.Rules {
+		if err := rule.validate(); err != nil {
+			return fmt.Errorf("invalid rule: %w", err)
 		}
 	}
 	return nil

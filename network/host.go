@@ -5,20 +5,23 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
-	"net/netip"
 	"os"
-	"slices"
 	"sync"
+	"time"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"yoq/bpf"
+	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
+	"yoq/network/internal/hostnet"
 	"yoq/network/internal/netns"
 	"yoq/network/internal/resolver"
+	"yoq/network/internal/topology"
 	"yoq/network/internal/uplink"
 )
 
@@ -31,28 +34,21 @@ type Config struct {
 	// Namespace, if Rootless, is the namespace of an earlier Host to take
 	// over; nil makes a new one. It stays the caller's to close.
 	Namespace *os.File
+	// Loader gets the BPF programs for a process that may not load them. If
+	// it is nil, the Host tries itself. Without programs it uses nftables.
+	Loader Loader
 	// Log gets failures that no call can return. Nil discards them.
 	Log *slog.Logger
 }
 
-// Status describes a running [Host]. Counts are of DNS queries since [Up].
-type Status struct {
-	Dataplane Mode `json:"dataplane"`
-	// DataplaneReason says why the dataplane is not [BPF].
-	DataplaneReason string `json:"dataplane_reason,omitempty"`
-	// Uplink is the way out: "host" as root, else "pasta" or "slirp4netns".
-	// If it is empty, UplinkReason gives cause and remedy.
-	Uplink       string `json:"uplink"`
-	UplinkReason string `json:"uplink_reason,omitempty"`
-
-	KernelAnswers    uint64 `json:"kernel_answers"`
-	KernelMisses     uint64 `json:"kernel_misses"`
-	UserspaceAnswers uint64 `json:"userspace_answers"`
-	Forwarded        uint64 `json:"forwarded"`
+// A Loader does what [bpf.LoadNetwork] does.
+type Loader interface {
+	LoadNetwork(bpf.NetworkConfig) (*ebpf.Collection, error)
 }
 
-// Host serves the names and published ports of a registry's endpoints. It is
-// safe for concurrent use. One registry has at most one Host at a time.
+// Host serves the names, services, rules and published ports of a registry's
+// endpoints. It is safe for concurrent use. One registry has at most one Host
+// at a time.
 type Host struct {
 	registry *Registry
 	rootless bool
@@ -61,19 +57,36 @@ type Host struct {
 	// Set by Up; on failure, only some of them.
 	ns       *os.File
 	links    *netlink.Handle
+	bridge   netlink.Link
 	firewall *firewall.Table
 	resolver *resolver.Server
 	uplink   *uplink.Supervisor // Only if rootless.
 	dialer   *net.Dialer        // Reaches containers.
 
-	// Ending life cuts the relayed connections.
-	life context.Context
-	end  context.CancelFunc
+	// Ending duty stops the upkeep. Ending life also cuts the relayed connections.
+	life, duty   context.Context
+	end, endDuty context.CancelFunc
+	upkeep       sync.WaitGroup
+	relayed      sync.WaitGroup
 
 	mu        sync.Mutex
-	names     nameTable
-	named     map[string]Endpoint     // By owner: whose names are claimed.
+	settings  Settings
+	kernel    kernelState
+	view      hostnet.View
+	plane     dataplane.Plane
+	programs  *bpf.Network // The plane's; nil if that is nftables, and then
+	noBPF     error        // this says why.
+	steering  steering
+	served    map[string]*topology.Member // By owner: those that are not withdrawn.
+	withdrawn map[*topology.Member]time.Time
 	published map[string]*publication // By owner.
+	retired   map[pairKey]PairTraffic
+
+	// The resolver and the relays read the topology while mu may be waiting
+	// for them to end. A writer holds both locks.
+	topologyMu sync.RWMutex
+	topology   *topology.Topology
+	refusals   refusals
 }
 
 var errClosed = errors.New("the network is shutting down; try again")
@@ -82,31 +95,72 @@ var errClosed = errors.New("the network is shutting down; try again")
 // Host left, however that one ended, and running containers keep their links
 // and their connections to each other.
 func Up(cfg Config) (*Host, error) {
+	settings, err := cfg.Registry.Settings()
+	if err != nil {
+		return nil, err
+	}
 	h := &Host{
 		registry:  cfg.Registry,
 		rootless:  cfg.Rootless,
 		log:       cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
-		names:     nameTable{claims: map[string][]netip.Addr{}},
-		named:     map[string]Endpoint{},
+		settings:  settings,
+		kernel:    cfg.Registry.kernelState(),
+		topology:  topology.New(settings.Subnet),
+		served:    map[string]*topology.Member{},
+		withdrawn: map[*topology.Member]time.Time{},
 		published: map[string]*publication{},
+		retired:   map[pairKey]PairTraffic{},
 	}
 	h.life, h.end = context.WithCancel(context.Background())
-	if err := h.start(cfg.Namespace); err != nil {
+	h.duty, h.endDuty = context.WithCancel(h.life)
+	if err := h.start(cfg); err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
 	return h, nil
 }
 
-func (h *Host) start(inherited *os.File) error {
-	if err := h.openNamespace(inherited); err != nil {
+func (h *Host) start(cfg Config) error {
+	// The uplink and the programs are the slowest; they overlap the rest.
+	programs := sync.OnceValues(func() (*bpf.Network, error) { return h.loadPrograms(cfg.Loader) })
+	go func() { _, _ = programs() }()
+	hostChanged, err := h.prepare(cfg.Namespace)
+	if h.programs, h.noBPF = programs(); err != nil {
 		return err
 	}
-	if h.rootless {
-		h.uplink = uplink.Start(h.ns, h.log) // The slowest step; it overlaps the rest.
-	}
 
-	var bridge netlink.Link
-	err := netns.Do(h.ns, func() (err error) {
+	// Learn everything before replacing what the kernel has, so that no
+	// name or port goes missing in between.
+	h.restore()
+	if err := h.installPlane(); err != nil {
+		return err
+	}
+	if err := h.installFirewall(); err != nil {
+		return err
+	}
+	h.resumeSteering()
+	if err := h.resolver.Start(); err != nil {
+		return err
+	}
+	if h.uplink != nil {
+		<-h.uplink.Settled()
+	}
+	h.upkeep.Go(func() { h.keepUp(hostChanged) })
+	return nil
+}
+
+// prepare makes the bridge, and opens the sockets that belong in its namespace.
+func (h *Host) prepare(inherited *os.File) (hostChanged <-chan struct{}, err error) {
+	if err := h.openNamespace(inherited); err != nil {
+		return nil, err
+	}
+	if h.rootless {
+		if inherited == nil && h.kernel.Driver != nil {
+			h.kernel.Driver.Kill() // It serves a namespace that is lost.
+		}
+		h.uplink = uplink.Start(h.ns, h.kernel.Driver, h.log)
+	}
+	subnet := h.settings.Subnet
+	err = netns.Do(h.ns, func() (err error) {
 		if h.links, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 			return err
 		}
@@ -115,39 +169,25 @@ func (h *Host) start(inherited *os.File) error {
 				return fmt.Errorf("bring up loopback: %w", err)
 			}
 		}
-		if bridge, err = ensureBridge(h.links); err != nil {
+		if h.bridge, err = ensureBridge(h.links, subnet, h.rootless); err != nil {
 			return err
 		}
 		// Binding also proves that no other Host is serving this bridge.
-		if h.resolver, err = resolver.Listen(Gateway(), bridgeName, h.log); err != nil {
+		if h.resolver, err = resolver.Listen(dataplane.Gateway(subnet), bridgeName, gate{h}, h.log); err != nil {
 			return err
 		}
-		h.firewall, err = firewall.Open(bridgeName, Subnet())
+		h.firewall, err = firewall.Open(subnet, h.rootless)
 		return err
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-
-	// Learn everything before replacing what the kernel has, so that no
-	// name or port goes missing in between.
-	h.names.dataplane = newDataplane(h.rootless, h.resolver)
-	if err := h.restore(); err != nil {
-		return err
+	if hostChanged, err = hostnet.Watch(h.duty); err != nil {
+		return nil, err
 	}
-	if err := h.attachDataplane(bridge); err != nil {
-		return err
-	}
-	if err := h.installFirewall(); err != nil {
-		return err
-	}
-	if err := h.resolver.Start(); err != nil {
-		return err
-	}
-	if h.uplink != nil {
-		<-h.uplink.Settled()
-	}
-	return nil
+	h.view, err = hostnet.Look()
+	h.topology.SetHost(h.view.Addrs)
+	return hostChanged, err
 }
 
 func (h *Host) openNamespace(inherited *os.File) (err error) {
@@ -168,147 +208,89 @@ func (h *Host) openNamespace(inherited *os.File) (err error) {
 	return err
 }
 
-// restore claims the names and binds the ports that the registry holds. One
-// endpoint's trouble must not keep the network down, so it is only logged;
-// the next Sync of that endpoint tries again.
-func (h *Host) restore() error {
-	owners, err := h.registry.Owners()
-	if err != nil {
-		return err
-	}
-	for _, owner := range owners {
-		ep, err := h.registry.Lookup(owner)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		}
-		if err == nil {
-			err = h.syncNames(ep)
-		}
-		if err == nil && len(ep.Ports) > 0 {
-			var p *publication
-			if p, err = h.bind(ep); err == nil {
-				h.published[owner] = p
-			}
-		}
-		if err != nil {
-			h.log.Error("restore endpoint", "owner", owner, "error", err)
-		}
-	}
-	return nil
-}
-
-// attachDataplane settles for userspace if the kernel loaded the program but
-// cannot attach it. The resolver has the names already.
-func (h *Host) attachDataplane(bridge netlink.Link) error {
-	err := h.names.dataplane.attach(h.links, bridge)
-	failed, isBPF := h.names.dataplane.(bpfDataplane)
-	if err == nil || !isBPF {
-		return err
-	}
-	h.names.dataplane = userspaceDataplane{h.resolver, err.Error()}
-	return errors.Join(failed.close(), h.names.dataplane.attach(h.links, bridge))
-}
-
 // Namespace returns the network namespace of the bridge, for [Plug]. The file
 // is h's, and is valid until Close.
 func (h *Host) Namespace() *os.File { return h.ns }
 
-// Sync makes the names and ports served for owner match the registry: those
-// of its endpoint, or none if it has none. Host ports that Sync picks are
-// written back to the registry. After a failure nothing is served for owner.
-func (h *Host) Sync(owner string) error {
+// Outdated reports whether the registry's ranges are no longer h's. It can
+// then serve no endpoint: Remove it, and bring another up.
+func (h *Host) Outdated() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.life.Err() != nil {
-		return errClosed
-	}
-	ep, err := h.registry.Lookup(owner)
-	if errors.Is(err, fs.ErrNotExist) {
-		return h.withdraw(owner)
-	}
-	if err == nil && !h.rootless && !h.firewall.Installed() {
-		err = h.installFirewall() // Reloading the host's firewall can flush every table.
-	}
-	if err == nil {
-		err = h.syncPorts(ep)
-	}
-	if err == nil {
-		err = h.syncNames(ep)
-	}
-	if err != nil {
-		return errors.Join(err, h.withdraw(owner))
-	}
-	return nil
-}
-
-func (h *Host) syncNames(ep Endpoint) error {
-	old := h.named[ep.Owner]
-	if old.Addr == ep.Addr && slices.Equal(old.Names, ep.Names) {
-		return nil
-	}
-	// Claim first: a name in both sets then resolves throughout.
-	if err := h.names.claim(ep); err != nil {
-		return err
-	}
-	h.named[ep.Owner] = ep
-	return h.names.drop(old)
-}
-
-func (h *Host) withdraw(owner string) error {
-	ep := h.named[owner]
-	delete(h.named, owner)
-	return errors.Join(h.names.drop(ep), h.unpublish(owner))
-}
-
-// Status reports how the network is served, and how many queries it has had.
-func (h *Host) Status() Status {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	s := Status{Uplink: "host"}
-	if h.uplink != nil {
-		s.Uplink, s.UplinkReason = h.uplink.Status()
-	}
-	if err := h.names.dataplane.report(&s); err != nil {
-		h.log.Error("read dataplane status", "error", err)
-	}
-	return s
+	now, err := h.registry.Settings()
+	return err == nil && now.Subnet != h.settings.Subnet
 }
 
 // Close stops serving, and leaves the kernel's part to running containers and
-// the next Host. As root that part keeps answering names and carrying outside
-// clients. Closing twice does nothing.
-func (h *Host) Close() error { return h.stop(nil) }
-
-// Remove is Close for when no container is left: it also deletes the bridge
-// and the nftables table.
-func (h *Host) Remove() error {
-	return h.stop(func() error {
-		return errors.Join(h.firewall.Delete(), deleteLink(h.links, bridgeName))
-	})
-}
-
-// stop runs dismantle, if there is one, while the sockets are still open.
-func (h *Host) stop(dismantle func() error) (err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.life.Err() != nil {
-		return nil
-	}
+// the next Host. That part goes on balancing and enforcing rules. With BPF it
+// also answers names, and as root it carries outside clients. Closing twice
+// does nothing.
+func (h *Host) Close() error {
 	h.end()
-	for _, p := range h.published {
-		err = errors.Join(err, p.close())
-	}
 	if h.uplink != nil {
 		h.uplink.Stop()
 	}
-	if dismantle != nil {
-		err = errors.Join(err, dismantle())
+	return h.stop(nil)
+}
+
+// Remove is Close for when no container is left: it also deletes the bridge,
+// the nftables tables and the programs on the uplink.
+func (h *Host) Remove() error {
+	h.end()
+	if h.uplink != nil {
+		h.uplink.Stop()
+	}
+	return h.stop(func() error {
+		return errors.Join(h.detachUplink(), h.plane.Remove(), h.firewall.Delete(), deleteLink(h.links, bridgeName))
+	})
+}
+
+// HandOver is Close for when another Host is about to come up, and cuts no
+// connection. The function that it returns waits until they have all ended;
+// the process must live that long.
+func (h *Host) HandOver() (wait func(), err error) {
+	err = h.stop(func() error {
+		if h.uplink == nil {
+			return nil
+		}
+		h.kernel.Driver = h.uplink.Bequeath()
+		return h.registry.setKernelState(h.kernel)
+	})
+	return func() {
+		h.relayed.Wait()
+		if h.uplink != nil {
+			h.uplink.Wait()
+		}
+	}, err
+}
+
+// stop runs last, if there is one, while the netlink sockets are still open.
+func (h *Host) stop(last func() error) (err error) {
+	h.mu.Lock()
+	stopped := h.published == nil
+	h.endDuty()
+	published := h.published
+	h.published = nil
+	h.mu.Unlock()
+	if stopped {
+		return nil
+	}
+
+	// From here on, whoever takes the lock sees that duty has ended and does nothing.
+	h.upkeep.Wait()
+	for _, p := range published {
+		err = errors.Join(err, p.close())
 	}
 	if h.resolver != nil {
 		err = errors.Join(err, h.resolver.Close())
 	}
-	if h.names.dataplane != nil {
-		err = errors.Join(err, h.names.dataplane.close())
+	if last != nil {
+		err = errors.Join(err, last())
+	}
+	if h.plane != nil {
+		err = errors.Join(err, h.plane.Close())
+	} else if h.programs != nil {
+		h.programs.Close()
 	}
 	if h.firewall != nil {
 		err = errors.Join(err, h.firewall.Close())
@@ -320,4 +302,14 @@ func (h *Host) stop(dismantle func() error) (err error) {
 		err = errors.Join(err, h.ns.Close())
 	}
 	return err
+}
+
+// onDuty runs work with h locked, unless h has stopped.
+func (h *Host) onDuty(work func() error) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.duty.Err() != nil {
+		return errClosed
+	}
+	return work()
 }

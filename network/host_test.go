@@ -45,7 +45,7 @@ func play(role, dir, arg string) error {
 	case "release":
 		return registry.Release(arg)
 	}
-	host, err := Up(Config{Registry: registry, Rootless: arg == "true"})
+	host, err := Up(map[string]mode{asRoot.name: asRoot, rootless.name: rootless, confined.name: confined}[arg].config(registry))
 	if err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func playing(role string, r *Registry, arg string) *exec.Cmd {
 
 // startKeeper runs a Host in another process, and returns its namespace.
 func (w *world) startKeeper() (keeper *exec.Cmd, ns *os.File) {
-	keeper = playing("keeper", w.registry, strconv.FormatBool(w.rootless))
+	keeper = playing("keeper", w.registry, w.name)
 	_, err := keeper.StdinPipe()
 	must(w, err)
 	out, err := keeper.StdoutPipe()
@@ -101,7 +101,7 @@ func parentOf(pid int) (parent int, alive bool) {
 }
 
 func TestUpTakesOverFromAKilledKeeper(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.setResolvConf("")
 		outside := w.connectOutside()
 		outside.serve(443)
@@ -124,8 +124,10 @@ func TestUpTakesOverFromAKilledKeeper(t *testing.T) {
 		kill(w, keeper)
 		must(w, w.registry.Release("gone"))
 		client.reaches(web.Addr, 80, "web")
-		if !w.rootless {
+		if w.bpf {
 			client.resolves("web", web.Addr.String())
+		}
+		if !w.rootless {
 			outside.reaches(hostAddr, 8080, "web")
 		}
 
@@ -143,7 +145,7 @@ func TestUpTakesOverFromAKilledKeeper(t *testing.T) {
 }
 
 func TestUpSurvivesATakenPort(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		ep, err := w.registry.Reserve("web", []string{"web"}, []Port{{Host: 8080, Container: 80, Protocol: TCP}})
 		must(w, err)
 		squatter := w.self.listen(8080)
@@ -158,7 +160,7 @@ func TestUpSurvivesATakenPort(t *testing.T) {
 }
 
 func TestSecondHostIsRefused(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		w.up()
 		c := w.launch("c")
 		_, err := Up(Config{Registry: w.registry})
@@ -169,7 +171,7 @@ func TestSecondHostIsRefused(t *testing.T) {
 
 func TestRootWithoutBPFSaysSo(t *testing.T) {
 	nettest.Run(t, nettest.Rootless, func(t *testing.T) {
-		w := newWorld(t, false)
+		w := newWorld(t, asRoot)
 		w.up()
 		c := w.launch("c")
 		c.resolves("c", c.Addr.String())
@@ -180,7 +182,7 @@ func TestRootWithoutBPFSaysSo(t *testing.T) {
 }
 
 func TestRemoveLeavesNothing(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		outside := w.connectOutside()
 		must(w, w.self.listen(1).Close()) // Starts Go's poller, which has descriptors.
 		openFiles := func() int {
@@ -216,7 +218,7 @@ func TestRemoveLeavesNothing(t *testing.T) {
 }
 
 func TestOutboundAsRoot(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		w.connectOutside().serve(443)
 		w.up()
 		w.launch("c").reaches(outsideAddr, 443, " "+hostAddr.String())
@@ -224,7 +226,7 @@ func TestOutboundAsRoot(t *testing.T) {
 }
 
 func TestFlushedFirewallComesBack(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		outside := w.connectOutside()
 		outside.serve(443)
 		w.up()
@@ -244,7 +246,7 @@ func TestFlushedFirewallComesBack(t *testing.T) {
 func withEachUplink(t *testing.T, test func(w *world, driver string)) {
 	for _, driver := range []string{"pasta", "slirp4netns"} {
 		t.Run(driver, func(t *testing.T) {
-			inMode(t, true, func(w *world) {
+			inMode(t, rootless, func(w *world) {
 				w.install(map[string]string{driver: driver})
 				test(w, driver)
 			})
@@ -266,7 +268,7 @@ func (w *world) install(programs map[string]string) {
 func TestUplinkIsReadyAndHidesLoopback(t *testing.T) {
 	withEachUplink(t, func(w *world, driver string) {
 		w.connectOutside().serve(443)
-		w.self.serve(9000)
+		w.self.serveAt(localhost, 9000)
 		w.up()
 		if s := w.host.Status(); s.Uplink != driver {
 			w.Fatalf("status %+v, want uplink %s", s, driver)
@@ -326,7 +328,7 @@ func TestUplinkFallsBackOrExplains(t *testing.T) {
 		"absent":   {nil, "", "install the passt package"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inMode(t, true, func(w *world) {
+			inMode(t, rootless, func(w *world) {
 				w.install(tc.programs)
 				w.connectOutside()
 				w.up()

@@ -10,10 +10,12 @@ import (
 	"github.com/miekg/dns"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/dataplane"
 )
 
 func TestNamesAreAnsweredAndCounted(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.upstream("127.0.0.53", "203.0.113.1")
 		w.up()
 		db, web := w.launch("Db"), w.launch("web")
@@ -23,9 +25,9 @@ func TestNamesAreAnsweredAndCounted(t *testing.T) {
 		web.resolves("db", "NXDOMAIN")
 
 		got := w.host.Status()
-		want := Status{Dataplane: BPF, Uplink: "host", KernelAnswers: 2, KernelMisses: 1, Forwarded: 1}
-		if w.rootless {
-			got.DataplaneReason, got.UplinkReason = "", ""
+		got.Uplink, got.UplinkReason, got.DataplaneReason, got.MaxFlows = "", "", "", 0
+		want := Status{Dataplane: BPF, KernelAnswers: 2, KernelMisses: 1, Forwarded: 1}
+		if !w.bpf {
 			want = Status{Dataplane: Userspace, UserspaceAnswers: 2, Forwarded: 1}
 		}
 		if got != want {
@@ -36,7 +38,7 @@ func TestNamesAreAnsweredAndCounted(t *testing.T) {
 
 // As root, UDP is answered by the kernel and TCP by the resolver.
 func TestUDPAndTCPAgree(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		long := strings.Repeat("a", 63) + "." + strings.Repeat("b", 63) + ".c" // Beyond the kernel's keys.
 		for _, name := range []string{"db", "my_db.app", long} {
@@ -64,7 +66,7 @@ func TestUDPAndTCPAgree(t *testing.T) {
 // The container's stack checks a reply's checksum only if some link has had
 // to finish it, or the query came with a whole one.
 func TestKernelAnswersWithAnyChecksumOffload(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		w.up()
 		for i := range 4 {
 			c := w.launch(fmt.Sprint("c", i))
@@ -72,7 +74,7 @@ func TestKernelAnswersWithAnyChecksumOffload(t *testing.T) {
 				c.do(func() error { return disableChecksumOffload(containerLink) })
 			}
 			if i&2 != 0 {
-				must(w, disableChecksumOffload(vethOf(c.Addr)))
+				must(w, disableChecksumOffload(dataplane.Veth(c.Addr)))
 			}
 			c.resolves(c.Owner, c.Addr.String())
 		}
@@ -101,7 +103,7 @@ func disableChecksumOffload(link string) error {
 }
 
 func TestMissesFollowResolvConf(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.upstream("127.0.0.53", "203.0.113.1")
 		w.up()
 		c := w.launch("c")
@@ -122,7 +124,7 @@ func TestMissesFollowResolvConf(t *testing.T) {
 }
 
 func TestSharedNameFallsBack(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		first, second := w.launch("db"), w.launch("spare")
 		_, err := w.registry.Reserve("spare", []string{"spare", "DB"}, nil)
@@ -135,7 +137,7 @@ func TestSharedNameFallsBack(t *testing.T) {
 }
 
 func TestResolverIgnoresOtherHosts(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		outside := w.connectOutside()
 		outside.do(func() error { return netlink.RouteAdd(&netlink.Route{Gw: hostAddr.AsSlice()}) })
 		w.up()
@@ -145,5 +147,19 @@ func TestResolverIgnoresOtherHosts(t *testing.T) {
 				w.Errorf("another host got an answer over %s:\n%s", protocol, reply)
 			}
 		}
+	})
+}
+
+func TestTheHostHasNames(t *testing.T) {
+	inAllModes(t, func(w *world) {
+		w.connectOutside()
+		w.self.serve(9000)
+		w.self.serveAt(localhost, 9001)
+		w.up()
+		c := w.launch("c")
+		c.resolves("host.yoq.internal", Gateway().String())
+		c.resolves("Host.Docker.Internal", Gateway().String())
+		c.reaches(Gateway(), 9000, "")
+		c.cannotReach(Gateway(), 9001)
 	})
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"yoq/bpf"
+	"yoq/network/internal/dataplane"
 	"yoq/network/internal/netns"
 )
 
@@ -22,14 +24,15 @@ const (
 
 // Plug joins containerNS to the bridge in bridgeNS: it gets eth0, with ep's
 // address and a default route, and a working loopback. When Plug returns, the
-// link carries packets both ways.
+// link carries packets both ways. It is guarded, and reaches services, from the
+// next [Host.Sync] of ep on: let nothing in containerNS send before then.
 //
 // Plug changes nothing in a namespace that is plugged in already, and finishes
 // the work of a Plug that was killed. Whether it succeeds or fails, what it
 // made goes away with containerNS.
 func Plug(bridgeNS, containerNS *os.File, ep Endpoint) error {
-	if !Subnet().Contains(ep.Addr) {
-		return fmt.Errorf("connect to %s: address %s is outside %s", bridgeName, ep.Addr, Subnet())
+	if !ep.subnet().Contains(ep.Addr) {
+		return fmt.Errorf("connect to %s: address %s is outside %s", bridgeName, ep.Addr, ep.subnet())
 	}
 	err := netns.Do(containerNS, func() error {
 		// A netlink socket stays in the namespace it was opened in.
@@ -81,7 +84,7 @@ func (c cable) plug() error {
 	if err != nil {
 		return fmt.Errorf("find the bridge: %w", err)
 	}
-	veth, err := c.create()
+	veth, err := c.create(bridge.Attrs().Index)
 	if err != nil {
 		return fmt.Errorf("create veth: %w", err)
 	}
@@ -101,15 +104,18 @@ func (c cable) plug() error {
 }
 
 // create returns the bridge's end of the pair.
-func (c cable) create() (netlink.Link, error) {
+func (c cable) create(bridgeIndex int) (netlink.Link, error) {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name = vethOf(c.ep.Addr)
+	attrs.Name = dataplane.Veth(c.ep.Addr)
+	if bridgeIndex == bpf.LowestConfinedLink {
+		attrs.Index = bridgeIndex + int(numberOf(c.ep.Addr)-numberOf(c.ep.subnet().Addr()))
+	}
 	// Unless told, veth makes a queue for each CPU and drops all but one,
 	// which waits for an RCU grace period.
 	attrs.NumTxQueues, attrs.NumRxQueues = 1, 1
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName = containerLink
-	veth.PeerHardwareAddr = macOf(c.ep.Addr)
+	veth.PeerHardwareAddr = dataplane.MAC(c.ep.Addr)
 	veth.PeerNamespace = netlink.NsFd(c.containerNS.Fd())
 
 	if err := c.outside.LinkAdd(veth); !errors.Is(err, unix.EEXIST) {
@@ -157,10 +163,10 @@ func (c cable) configure() error {
 	if err != nil {
 		return fmt.Errorf("bring up %s: %w", containerLink, err)
 	}
-	if err := c.inside.AddrAdd(eth0, &netlink.Addr{IPNet: onSubnet(c.ep.Addr)}); ignoreExisting(err) != nil {
+	if err := c.inside.AddrAdd(eth0, &netlink.Addr{IPNet: onSubnet(c.ep.subnet(), c.ep.Addr)}); ignoreExisting(err) != nil {
 		return fmt.Errorf("add address %s: %w", c.ep.Addr, err)
 	}
-	route := &netlink.Route{LinkIndex: eth0.Attrs().Index, Gw: Gateway().AsSlice()}
+	route := &netlink.Route{LinkIndex: eth0.Attrs().Index, Gw: c.ep.Gateway().AsSlice()}
 	if err := c.inside.RouteAdd(route); ignoreExisting(err) != nil {
 		return fmt.Errorf("add default route: %w", err)
 	}

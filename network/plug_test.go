@@ -32,7 +32,7 @@ func (w *world) veths() int {
 }
 
 func TestContainersReachEachOther(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		db, web := w.launch("db"), w.launch("web")
 		db.serve(80)
@@ -44,7 +44,7 @@ func TestContainersReachEachOther(t *testing.T) {
 // A lost ARP request is sent again after a second. Removing each container
 // takes the bridge's carrier away, so the next is always its first port.
 func TestFirstPacketIsNotLost(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		const limit = 900 * time.Millisecond
 		w.up()
 		for i := range 20 {
@@ -67,7 +67,7 @@ func TestFirstPacketIsNotLost(t *testing.T) {
 }
 
 func TestPlugAgainChangesNothing(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		db, web := w.launch("db"), w.launch("web")
 		db.serve(80)
@@ -82,13 +82,13 @@ func TestPlugAgainChangesNothing(t *testing.T) {
 }
 
 func TestPlugFinishesAKilledPlug(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		ep, err := w.publish("db")
 		must(w, err)
 		db := w.newNode()
 		must(w, netns.Do(w.host.Namespace(), func() error {
-			_, err := cable{outside: &netlink.Handle{}, containerNS: db.ns, ep: ep}.create()
+			_, err := cable{outside: &netlink.Handle{}, containerNS: db.ns, ep: ep}.create(0)
 			return err
 		}))
 		must(w, Plug(w.host.Namespace(), db.ns, ep))
@@ -97,7 +97,7 @@ func TestPlugFinishesAKilledPlug(t *testing.T) {
 }
 
 func TestRestartKeepsTheAddress(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		old, web := w.launch("db"), w.launch("web")
 		old.serve(80)
@@ -110,7 +110,7 @@ func TestRestartKeepsTheAddress(t *testing.T) {
 }
 
 func TestParallelLaunchesAreSilent(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		nodes := make([]node, 30)
 		var wg sync.WaitGroup
@@ -132,7 +132,7 @@ func TestParallelLaunchesAreSilent(t *testing.T) {
 }
 
 func TestFullBridgeNamesItsLimit(t *testing.T) {
-	inMode(t, false, func(w *world) {
+	inMode(t, asRoot, func(w *world) {
 		w.up()
 		bridge, err := netlink.LinkByName(bridgeName)
 		must(w, err)
@@ -152,7 +152,7 @@ func TestFullBridgeNamesItsLimit(t *testing.T) {
 }
 
 func TestLoopbackAlone(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		n := w.newNode()
 		must(w, Loopback(n.ns))
 		n.serve(80)

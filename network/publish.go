@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
 	"yoq/network/internal/netns"
 	"yoq/network/internal/relay"
@@ -21,7 +22,8 @@ import (
 //
 // Each has a relay, which reserves the port and serves the clients that NAT
 // cannot: those on loopback, on IPv6 and on the bridge itself. As root,
-// forwards let the kernel carry all others.
+// forwards let the kernel carry all others. Rootless, they lead the bridge's
+// clients to a second relay, at the gateway.
 type publication struct {
 	addr     netip.Addr
 	ports    []Port // With the host ports as bound.
@@ -37,15 +39,17 @@ func (p *publication) close() (err error) {
 }
 
 // installFirewall replaces the nftables table with one for what is published.
-func (h *Host) installFirewall() error {
-	if err := h.firewall.Install(); err != nil {
-		return err
-	}
-	var forwards []firewall.Forward
+func (h *Host) installFirewall() error { return h.firewall.Install(h.firewallHost(), h.forwards()) }
+
+func (h *Host) firewallHost() firewall.Host {
+	return firewall.Host{Addrs: h.view.Addrs, Source: h.view.Source, XDPLink: h.kernel.XDPLink}
+}
+
+func (h *Host) forwards() (all []firewall.Forward) {
 	for _, p := range h.published {
-		forwards = append(forwards, p.forwards...)
+		all = append(all, p.forwards...)
 	}
-	return h.firewall.Add(forwards)
+	return all
 }
 
 func (h *Host) syncPorts(ep Endpoint) error {
@@ -63,7 +67,11 @@ func (h *Host) syncPorts(ep Endpoint) error {
 		return err
 	}
 	h.published[ep.Owner] = p
-	return h.firewall.Add(p.forwards)
+	if err := h.firewall.Add(p.forwards); err != nil {
+		return err
+	}
+	h.mapPorts(p.forwards)
+	return h.steer()
 }
 
 func (h *Host) unpublish(owner string) error {
@@ -72,7 +80,7 @@ func (h *Host) unpublish(owner string) error {
 		return nil
 	}
 	delete(h.published, owner)
-	return errors.Join(h.firewall.Remove(p.forwards), p.close())
+	return errors.Join(h.unmapPorts(p.forwards), h.firewall.Remove(p.forwards), p.close())
 }
 
 // withdrawReleased frees the ports of owners whose command was killed between
@@ -99,9 +107,8 @@ func (h *Host) bind(ep Endpoint) (*publication, error) {
 		}
 	}
 	if !slices.Equal(p.ports, ep.Ports) {
-		ep.Ports = p.ports
-		if err := h.registry.recordPorts(ep); err != nil {
-			return nil, errors.Join(err, p.close())
+		if _, err := h.registry.Update(ep.Owner, func(ep *Endpoint) { ep.Ports = p.ports }); err != nil {
+			return nil, errors.Join(fmt.Errorf("record published ports: %w", err), p.close())
 		}
 	}
 	return p, nil
@@ -110,9 +117,6 @@ func (h *Host) bind(ep Endpoint) (*publication, error) {
 // bindPort adds port to p, on the first host port that is free.
 func (h *Host) bindPort(p *publication, port Port) error {
 	spare := max(0, int(port.HostLast)-int(port.Host))
-	if port.Host == 0 {
-		spare = 8 // What the kernel picks on the host may be in use at the gateway.
-	}
 	try := port
 	try.HostLast = 0
 	for {
@@ -123,9 +127,7 @@ func (h *Host) bindPort(p *publication, port Port) error {
 		if spare--; spare < 0 || !errors.Is(err, unix.EADDRINUSE) {
 			return h.explainBind(port, err)
 		}
-		if try.Host != 0 {
-			try.Host++
-		}
+		try.Host++
 	}
 }
 
@@ -136,7 +138,9 @@ func (h *Host) listen(p *publication, port Port) error {
 		IP:     port.HostIP,
 		Port:   port.Host,
 		Target: netip.AddrPortFrom(p.addr, port.Container),
+		Admit:  func(client netip.Addr) bool { return gate{h}.permits(client, p.addr) },
 		Dialer: h.dialer,
+		Open:   &h.relayed,
 		Log:    h.log,
 	}
 	onHost, err := relay.Listen(h.life, cfg)
@@ -146,22 +150,22 @@ func (h *Host) listen(p *publication, port Port) error {
 	port.Host = onHost.Port()
 
 	everywhere := !port.HostIP.IsValid() || port.HostIP == netip.IPv4Unspecified()
-	switch {
-	case h.rootless && everywhere && port.Host != resolver.Port:
-		// As root the gateway is one of the host's addresses. Make it look so.
-		cfg.IP, cfg.Port = Gateway(), port.Host
-		var onBridge *relay.Relay
-		if err := netns.Do(h.ns, func() (err error) {
-			onBridge, err = relay.Listen(h.life, cfg)
-			return err
-		}); err != nil {
-			return errors.Join(err, onHost.Close())
-		}
-		p.relays = append(p.relays, onBridge)
-	case !h.rootless && (everywhere || port.HostIP.Is4() && !port.HostIP.IsLoopback()):
+	if everywhere || port.HostIP.Is4() && !port.HostIP.IsLoopback() {
 		forward := firewall.Forward{UDP: cfg.UDP, Port: port.Host, Target: cfg.Target}
 		if !everywhere {
 			forward.IP = port.HostIP
+		}
+		if h.rootless {
+			cfg.IP, cfg.Port = dataplane.Gateway(h.settings.Subnet), 0
+			var onBridge *relay.Relay
+			if err := netns.Do(h.ns, func() (err error) {
+				onBridge, err = relay.Listen(h.life, cfg)
+				return err
+			}); err != nil {
+				return errors.Join(err, onHost.Close())
+			}
+			forward.Target = netip.AddrPortFrom(cfg.IP, onBridge.Port())
+			p.relays = append(p.relays, onBridge)
 		}
 		p.forwards = append(p.forwards, forward)
 	}
@@ -177,8 +181,9 @@ func (h *Host) explainBind(port Port, err error) error {
 	}
 	var remedy string
 	switch {
-	case errno == unix.EADDRINUSE && port.Host == resolver.Port:
-		remedy = fmt.Sprintf("; a name server has it, as yoq's does on %s, so give the one host address to listen on", Gateway())
+	case errno == unix.EADDRINUSE && port.Host == resolver.Port && !h.rootless:
+		remedy = fmt.Sprintf("; a name server has it, as yoq's does on %s, so give the one host address to listen on",
+			dataplane.Gateway(h.settings.Subnet))
 	case errno == unix.EADDRINUSE:
 		remedy = "; pick another host port, or stop " + h.holderOf(port)
 	case errno == unix.EADDRNOTAVAIL:
@@ -195,10 +200,10 @@ func (h *Host) explainBind(port Port, err error) error {
 
 func (h *Host) holderOf(port Port) string {
 	for owner, p := range h.published {
-		if names := h.named[owner].Names; len(names) > 0 && slices.ContainsFunc(p.ports, func(held Port) bool {
+		if m := h.served[owner]; m != nil && len(m.Names) > 0 && slices.ContainsFunc(p.ports, func(held Port) bool {
 			return held.Host == port.Host && held.Protocol == port.Protocol
 		}) {
-			return "container " + names[0]
+			return "container " + m.Names[0]
 		}
 	}
 	return "the program that has it"

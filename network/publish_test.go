@@ -16,7 +16,7 @@ import (
 )
 
 func TestPublishedPortIsReachedFromEverywhere(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		outside := w.connectOutside()
 		w.up()
 		web, peer := w.launch("web", "8080:80", "8080:80/udp"), w.launch("peer")
@@ -42,7 +42,7 @@ func TestPublishedPortIsReachedFromEverywhere(t *testing.T) {
 }
 
 func TestOnlyWhatIsPublishedIsReached(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		outside := w.connectOutside()
 		outside.do(func() error { return netlink.RouteAdd(&netlink.Route{Gw: hostAddr.AsSlice()}) })
 		w.up()
@@ -59,7 +59,7 @@ func TestOnlyWhatIsPublishedIsReached(t *testing.T) {
 }
 
 func TestRelayCarriesALargeStreamWithHalfClose(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		l := w.launch("echo", "8080:80").listen(80)
 		go func() {
@@ -88,7 +88,7 @@ func TestRelayCarriesALargeStreamWithHalfClose(t *testing.T) {
 }
 
 func TestUDPFlowMovesToARecreatedContainer(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		outside := w.connectOutside()
 		w.up()
 		conn, err := outside.dial(UDP, hostAddr, 8080, patience)
@@ -105,7 +105,7 @@ func TestUDPFlowMovesToARecreatedContainer(t *testing.T) {
 }
 
 func TestUDPRelayOutlastsManyClients(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		c := w.launch("c", "8080:80/udp")
 		conn, err := w.self.dial(UDP, localhost, 8080, time.Minute)
@@ -123,7 +123,7 @@ func TestUDPRelayOutlastsManyClients(t *testing.T) {
 }
 
 func TestPickedPortsAreRecorded(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		w.self.listen(9000)
 		c := w.launch("c", "80", "9000-9005:80", "7000-7999:7000-7999")
@@ -143,7 +143,7 @@ func TestPickedPortsAreRecorded(t *testing.T) {
 }
 
 func TestRefusedPortLeavesNothing(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.setResolvConf("")
 		w.up()
 		w.self.listen(9000)
@@ -163,7 +163,7 @@ func TestRefusedPortLeavesNothing(t *testing.T) {
 }
 
 func TestPortOfAReleasedOwnerIsFree(t *testing.T) {
-	inBothModes(t, func(w *world) {
+	inAllModes(t, func(w *world) {
 		w.up()
 		w.launch("old", "8080:80", "8080:80/udp")
 		must(w, w.registry.Release("old")) // Its command dies before Sync.
@@ -176,7 +176,7 @@ func TestWithNoPowerOverTheHost(t *testing.T) {
 	nettest.Run(t, nettest.Root, func(t *testing.T) {
 		t.Run("user", func(t *testing.T) {
 			nettest.Run(t, nettest.Powerless, func(t *testing.T) {
-				w := newWorld(t, true)
+				w := newWorld(t, rootless)
 				w.up()
 				_, err := w.publish("web", "80:80")
 				wantError(t, err, "permission denied", "below 1024", "net.ipv4.ip_unprivileged_port_start")

@@ -1,6 +1,7 @@
 package network
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,15 +14,18 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/crash"
+	"yoq/network/internal/topology"
 )
 
-// Registry records which container has which address, names and ports. Any
-// number of goroutines and processes may share its directory, and any may be
+// Registry records which container has which address, names, ports and rules.
+// Any number of goroutines and processes may share its directory, and any may be
 // killed at any point. Nothing is synced: the directory belongs on a tmpfs,
 // to vanish at boot along with the containers.
 //
 //	addresses/10.42.0.2  an endpoint, renamed into place whole
 //	owners/<owner>       a symlink to it, made first and removed last
+//	services/            links between services' names and addresses
+//	settings, kernel     the [Settings]; what a [Host] has left in the kernel
 //	lock                 held by writers; holds the address last given out
 //
 // An owner has an endpoint if its link leads to a file that names it back, so
@@ -30,11 +34,15 @@ type Registry struct {
 	dir string
 }
 
-const registryVersion = 1
+// Version 1 had only an owner, an address, names and ports. Whoever knows no
+// more must refuse a record, rather than leave its rules out.
+const registryVersion = 2
 
-type endpointFile struct {
+type record struct {
 	Version int `json:"version"`
 	Endpoint
+	// Learned is what the domains that it is allowed have resolved to.
+	Learned []topology.Learned `json:"learned,omitempty"`
 }
 
 // OpenRegistry opens the registry in dir, creating it if need be.
@@ -47,56 +55,100 @@ func OpenRegistry(dir string) (*Registry, error) {
 	return &Registry{dir: dir}, nil
 }
 
-// Reserve records an endpoint for owner. An owner that has one keeps its
-// address, and gets the new names and ports.
+// Reserve records an endpoint for owner. An owner that has one keeps it, with
+// the new names and ports.
 func (r *Registry) Reserve(owner string, names []string, ports []Port) (Endpoint, error) {
-	ep := Endpoint{Owner: owner, Names: names, Ports: ports}
-	if err := ep.validate(); err != nil {
-		return Endpoint{}, err
-	}
+	return r.Put(owner, func(ep *Endpoint) { ep.Names, ep.Ports = names, ports })
+}
+
+// Put is [Registry.Update], but first makes an endpoint if owner has none.
+func (r *Registry) Put(owner string, change func(*Endpoint)) (Endpoint, error) {
+	rec, err := r.edit(owner, true, func(rec *record) { change(&rec.Endpoint) })
+	return rec.Endpoint, err
+}
+
+// Update changes owner's endpoint, all but its owner and its address, and
+// returns the result. If there is none, the error is [fs.ErrNotExist].
+func (r *Registry) Update(owner string, change func(*Endpoint)) (Endpoint, error) {
+	rec, err := r.edit(owner, false, func(rec *record) { change(&rec.Endpoint) })
+	return rec.Endpoint, err
+}
+
+func (r *Registry) edit(owner string, create bool, change func(*record)) (record, error) {
 	lock, err := r.lock()
 	if err != nil {
-		return Endpoint{}, err
+		return record{}, err
 	}
 	defer unlock(lock)
 
-	old, err := r.Lookup(owner)
-	ep.Addr = old.Addr
-	if errors.Is(err, fs.ErrNotExist) {
-		ep.Addr, err = r.allocate(lock, owner)
+	old, err := r.read(owner)
+	if err != nil && (!create || !errors.Is(err, fs.ErrNotExist)) {
+		return record{}, err
+	}
+	rec := old
+	change(&rec)
+	rec.Version, rec.Owner, rec.Addr, rec.Subnet = registryVersion, owner, old.Addr, netip.Prefix{}
+	settings, err := r.Settings()
+	if err := cmp.Or(err, rec.validate()); err != nil {
+		return record{}, err
+	}
+	if settings.Subnet != Subnet() {
+		rec.Subnet = settings.Subnet
+	}
+
+	if rec.Services, err = r.allot(rec.Services, settings.Services); err == nil && !rec.Addr.IsValid() {
+		rec.Addr, err = r.allocate(lock, settings.Subnet, owner)
 	}
 	if err == nil {
 		crash.Point("network.reserve")
-		err = r.write(ep)
+		err = writeJSON(r, r.addressPath(rec.Addr), rec)
 	}
 	if err != nil {
-		return Endpoint{}, fmt.Errorf("reserve an address: %w", err)
+		return record{}, fmt.Errorf("reserve an address: %w", err)
 	}
-	return ep, nil
+	return rec, nil
 }
 
 // Lookup returns owner's endpoint, or an error that is [fs.ErrNotExist].
 func (r *Registry) Lookup(owner string) (Endpoint, error) {
+	rec, err := r.read(owner)
+	return rec.Endpoint, err
+}
+
+func (r *Registry) read(owner string) (record, error) {
 	if owner == "" || owner[0] == '.' || strings.ContainsRune(owner, '/') {
-		return Endpoint{}, fmt.Errorf("%q cannot own an endpoint: it must be a plain file name", owner)
+		return record{}, fmt.Errorf("%q cannot own an endpoint: it must be a plain file name", owner)
 	}
 	path := r.ownerPath(owner)
 	data, err := os.ReadFile(path)
 	if err != nil {
-		return Endpoint{}, err
+		return record{}, err
 	}
-	var file endpointFile
-	if err := json.Unmarshal(data, &file); err != nil {
-		return Endpoint{}, fmt.Errorf("%s is damaged: %w; stop its container and delete the file it links to", path, err)
+	var rec record
+	if err := json.Unmarshal(data, &rec); err != nil {
+		return record{}, fmt.Errorf("%s is damaged: %w; stop its container and delete the file it links to", path, err)
 	}
-	if file.Version != registryVersion {
-		return Endpoint{}, fmt.Errorf("%s has format %d, not %d: use the version of yoq that started its container",
-			path, file.Version, registryVersion)
+	if rec.Version < 1 || rec.Version > registryVersion {
+		return record{}, fmt.Errorf("%s has format %d, not %d: use the version of yoq that started its container",
+			path, rec.Version, registryVersion)
 	}
-	if file.Owner != owner {
-		return Endpoint{}, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
+	if rec.Owner != owner {
+		return record{}, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
 	}
-	return file.Endpoint, nil
+	return rec, nil
+}
+
+// records returns those that can be read, and the trouble with the rest.
+func (r *Registry) records() (all []record, errs error) {
+	owners, errs := r.Owners()
+	for _, owner := range owners {
+		if rec, err := r.read(owner); err == nil {
+			all = append(all, rec)
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			errs = errors.Join(errs, err)
+		}
+	}
+	return all, errs
 }
 
 // Release forgets owner's endpoint, or what a killed Reserve or Release left
@@ -136,30 +188,13 @@ func (r *Registry) Owners() ([]string, error) {
 	return owners, nil
 }
 
-// recordPorts stores the host ports that were picked for ep.
-func (r *Registry) recordPorts(ep Endpoint) error {
-	lock, err := r.lock()
-	if err != nil {
-		return err
-	}
-	defer unlock(lock)
-
-	// A released endpoint must not come back.
-	current, err := r.Lookup(ep.Owner)
-	if err != nil {
-		return fmt.Errorf("record published ports: %w", err)
-	}
-	current.Ports = ep.Ports
-	return r.write(current)
-}
-
 // allocate links owner to the first free address after the last one given
 // out. Going round the subnet takes one probe as a rule, and leaves a freed
 // address alone while the kernel is still tearing down its veth.
-func (r *Registry) allocate(lock *os.File, owner string) (netip.Addr, error) {
+func (r *Registry) allocate(lock *os.File, subnet netip.Prefix, owner string) (netip.Addr, error) {
 	var last [4]byte
 	_, _ = lock.ReadAt(last[:], 0) // Only a hint, and absent at first.
-	first := nextAddr(netip.AddrFrom4(last))
+	first := nextAddr(subnet, netip.AddrFrom4(last))
 
 	addr := first
 	for {
@@ -170,8 +205,8 @@ func (r *Registry) allocate(lock *os.File, owner string) (netip.Addr, error) {
 		if err != nil {
 			return netip.Addr{}, err
 		}
-		if addr = nextAddr(addr); addr == first {
-			return netip.Addr{}, fmt.Errorf("every address in %s is taken; remove some containers", Subnet())
+		if addr = nextAddr(subnet, addr); addr == first {
+			return netip.Addr{}, fmt.Errorf("every address in %s is taken; remove some containers", subnet)
 		}
 	}
 	if _, err := lock.WriteAt(addr.AsSlice(), 0); err != nil {
@@ -183,10 +218,10 @@ func (r *Registry) allocate(lock *os.File, owner string) (netip.Addr, error) {
 	return addr, os.Symlink("../addresses/"+addr.String(), r.ownerPath(owner))
 }
 
-// write needs the lock. All writers share one temporary file, so killed ones
-// cannot pile them up.
-func (r *Registry) write(ep Endpoint) error {
-	data, err := json.Marshal(endpointFile{Version: registryVersion, Endpoint: ep})
+// writeJSON needs the lock. All writers share one temporary file, so killed
+// ones cannot pile them up.
+func writeJSON[T record | settingsFile | kernelState](r *Registry, path string, value T) error {
+	data, err := json.Marshal(value)
 	if err != nil {
 		return err
 	}
@@ -194,7 +229,7 @@ func (r *Registry) write(ep Endpoint) error {
 	if err := os.WriteFile(draft, data, 0o600); err != nil {
 		return err
 	}
-	return os.Rename(draft, r.addressPath(ep.Addr))
+	return os.Rename(draft, path)
 }
 
 // lock opens the lock file afresh, so that it excludes goroutines as well as

@@ -10,13 +10,16 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
 	"github.com/miekg/dns"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"yoq/bpf"
 	"yoq/network/internal/netns"
 	"yoq/network/internal/nettest"
 )
@@ -35,46 +38,108 @@ var (
 // patience bounds what should succeed, and silence what should never happen.
 const patience, silence = 10 * time.Second, 300 * time.Millisecond
 
+type mode struct {
+	name          string
+	rootless, bpf bool
+}
+
+var (
+	asRoot   = mode{"root", false, true}
+	rootless = mode{"rootless", true, false}
+	// confined is rootless with the programs that the loader gives. To load
+	// them the test stays root; the end-to-end tests have the real loader.
+	confined = mode{"confined", true, true}
+)
+
+// loaderFunc stands where the loader's client does.
+type loaderFunc func(bpf.NetworkConfig) (*ebpf.Collection, error)
+
+func (f loaderFunc) LoadNetwork(cfg bpf.NetworkConfig) (*ebpf.Collection, error) { return f(cfg) }
+
+func (m mode) config(registry *Registry) Config {
+	cfg := Config{Registry: registry, Rootless: m.rootless, Log: slog.New(slog.NewTextHandler(os.Stderr, nil))}
+	if m == confined {
+		cfg.Loader = loaderFunc(bpf.LoadNetwork)
+	}
+	return cfg
+}
+
 // world is a host in namespaces of the test's own.
 type world struct {
 	*testing.T
-	rootless bool
+	mode
 	registry *Registry
 	host     *Host
 	self     node // The host.
 }
 
-// inBothModes runs test as root and rootless, with the network not yet up.
-func inBothModes(t *testing.T, test func(w *world)) {
-	t.Run("root", func(t *testing.T) { inMode(t, false, test) })
-	t.Run("rootless", func(t *testing.T) { inMode(t, true, test) })
+// inAllModes runs test in each mode, with the network not yet up.
+func inAllModes(t *testing.T, test func(w *world)) {
+	t.Parallel()
+	inEachModeAlone(t, test)
 }
 
-func inMode(t *testing.T, rootless bool, test func(w *world)) {
+// inEachModeAlone is inAllModes for a test that others would disturb.
+func inEachModeAlone(t *testing.T, test func(w *world)) {
+	for _, m := range []mode{asRoot, rootless, confined} {
+		t.Run(m.name, func(t *testing.T) { inMode(t, m, test) })
+	}
+}
+
+func inMode(t *testing.T, m mode, test func(w *world)) {
 	ns := nettest.Root
-	if rootless {
+	if !m.bpf {
 		ns = nettest.Rootless
 	}
-	nettest.Run(t, ns, func(t *testing.T) { test(newWorld(t, rootless)) })
+	nettest.Run(t, ns, func(t *testing.T) { test(newWorld(t, m)) })
 }
 
-func newWorld(t *testing.T, rootless bool) *world {
+func newWorld(t *testing.T, m mode) *world {
 	registry, err := OpenRegistry(t.TempDir())
 	must(t, err)
 	ns, err := netns.Current()
 	must(t, err)
-	return &world{T: t, rootless: rootless, registry: registry, self: node{T: t, ns: ns, dialer: &net.Dialer{}}}
+	return &world{T: t, mode: m, registry: registry, self: node{T: t, ns: ns, dialer: &net.Dialer{}}}
+}
+
+// inMemory puts the empty registry on a tmpfs, where it belongs.
+func (w *world) inMemory() {
+	must(w, unix.Mount("tmpfs", w.registry.dir, "tmpfs", 0, ""))
+	w.Cleanup(func() { must(w, unix.Unmount(w.registry.dir, unix.MNT_DETACH)) })
+	_, err := OpenRegistry(w.registry.dir)
+	must(w, err)
 }
 
 func (w *world) up() { w.takeOver(nil) }
 
 func (w *world) takeOver(ns *os.File) {
 	w.Helper()
-	log := slog.New(slog.NewTextHandler(os.Stderr, nil))
-	host, err := Up(Config{Registry: w.registry, Rootless: w.rootless, Namespace: ns, Log: log})
+	cfg := w.config(w.registry)
+	cfg.Namespace = ns
+	host, err := Up(cfg)
 	must(w, err)
 	w.Cleanup(func() { must(w, host.Close()) })
 	w.host = host
+}
+
+// closeHost leaves the kernel on its own, and returns what brings another Host up.
+func (w *world) closeHost() (reopen func()) {
+	w.Helper()
+	ns, err := os.Open(fmt.Sprint("/proc/self/fd/", w.host.Namespace().Fd()))
+	must(w, errors.Join(err, w.host.Close()))
+	return func() {
+		w.Helper()
+		defer ns.Close()
+		w.takeOver(ns)
+	}
+}
+
+// update changes n's endpoint.
+func (w *world) update(n node, change func(*Endpoint)) Endpoint {
+	w.Helper()
+	ep, err := w.registry.Update(n.Owner, change)
+	must(w, errors.Join(err, w.host.Sync(n.Owner)))
+	return ep
 }
 
 // publish reserves and syncs an endpoint whose name is its owner's.
@@ -101,7 +166,7 @@ func (w *world) launch(name string, specs ...string) node {
 	must(w, err)
 	n := w.newNode()
 	n.Endpoint = ep
-	must(w, Plug(w.host.Namespace(), n.ns, ep))
+	must(w, errors.Join(Plug(w.host.Namespace(), n.ns, ep), w.host.Sync(name)))
 	return n
 }
 
@@ -212,23 +277,31 @@ func (n node) listen(port uint16) (l net.Listener) {
 // It returns a function that stops it.
 func (n node) serve(port uint16) (stop func()) {
 	n.Helper()
+	return n.serveAt(netip.IPv4Unspecified(), port)
+}
+
+func (n node) serveAt(addr netip.Addr, port uint16) (stop func()) {
+	n.Helper()
+	at := netip.AddrPortFrom(addr, port).String()
 	greeting := func(client net.Addr) []byte {
 		return fmt.Appendf(nil, "%s %s", n.Owner, netip.MustParseAddrPort(client.String()).Addr())
 	}
-	tcp := n.listen(port)
+	var tcp net.Listener
+	var udp net.PacketConn
+	n.do(func() (err error) {
+		if tcp, err = net.Listen("tcp4", at); err == nil {
+			udp, err = net.ListenPacket("udp4", at)
+		}
+		return err
+	})
 	go func() {
 		for conn, err := tcp.Accept(); err == nil; conn, err = tcp.Accept() {
 			_, _ = conn.Write(greeting(conn.RemoteAddr()))
 			_ = conn.Close()
 		}
 	}()
-	var udp net.PacketConn
-	n.do(func() (err error) {
-		udp, err = net.ListenPacket("udp4", fmt.Sprintf(":%d", port))
-		return err
-	})
 	go func() {
-		buf := make([]byte, 16)
+		buf := make([]byte, 1<<16)
 		for _, client, err := udp.ReadFrom(buf); err == nil; _, client, err = udp.ReadFrom(buf) {
 			_, _ = udp.WriteTo(greeting(client), client)
 		}
@@ -283,15 +356,19 @@ func (n node) reaches(addr netip.Addr, port uint16, want string) {
 
 func (n node) cannotReach(addr netip.Addr, port uint16) {
 	n.Helper()
+	var both sync.WaitGroup
 	for _, protocol := range []Protocol{UDP, TCP} {
-		if got, _ := n.greet(protocol, addr, port, silence); got != "" {
-			n.Errorf("%s to %s port %d: got %q, want no answer", protocol, addr, port, got)
-		}
+		both.Go(func() {
+			if got, _ := n.greet(protocol, addr, port, silence); got != "" {
+				n.Errorf("%s from %s to %s port %d: got %q, want no answer", protocol, n.Owner, addr, port, got)
+			}
+		})
 	}
+	both.Wait()
 }
 
 func (n node) exchange(protocol Protocol, query *dns.Msg, limit time.Duration) (*dns.Msg, error) {
-	conn, err := n.dial(protocol, Gateway(), 53, limit)
+	conn, err := n.dial(protocol, n.Gateway(), 53, limit)
 	if err != nil {
 		return nil, err
 	}

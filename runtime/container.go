@@ -181,6 +181,15 @@ func (c *Container) Resume() error { return c.state.Cgroup.Thaw() }
 // Paused reports whether the container is paused.
 func (c *Container) Paused() bool { return c.state.Cgroup.Frozen() }
 
+// CgroupID returns the kernel's id for the container's v2 cgroup, or 0 if it has none.
+func (c *Container) CgroupID() uint64 {
+	var st unix.Stat_t
+	if unix.Stat(c.state.Cgroup.Unified, &st) != nil {
+		return 0
+	}
+	return st.Ino
+}
+
 // Adopt gives a running container whose supervisor has died a new one.
 // terminal is its pty master, if it has one. The session takes no input, and
 // sees the output that has waited since.

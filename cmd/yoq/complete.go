@@ -67,3 +67,12 @@ func volumeNames(ctx context.Context, e *engine.Engine) []string {
 	volumes, _ := e.Volumes(ctx)
 	return view.Map(volumes, func(v state.Volume) string { return v.Name })
 }
+
+// serviceNames includes containers' names, which stand for services of one.
+func serviceNames(ctx context.Context, e *engine.Engine) (names []string) {
+	containers, _ := e.Containers(ctx)
+	for _, c := range containers {
+		names = append(append(names, c.Name), c.Config.Aliases...)
+	}
+	return slices.Compact(slices.Sorted(slices.Values(names)))
+}

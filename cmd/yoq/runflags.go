@@ -50,7 +50,7 @@ func (f *containerFlags) register(cmd *cobra.Command) {
 	f.Config.Labels = map[string]string{}
 	flags, c := cmd.Flags(), &f.Config
 	flags.SetInterspersed(false)
-	alias(flags, map[string]string{"pids-limit": "pids"})
+	alias(flags, map[string]string{"pids-limit": "pids", "net-alias": "network-alias"})
 	flags.Bool("help", false, "Show this help") // Declared here, since -h is the hostname.
 
 	flags.StringVar(&f.Name, "name", "", "The container's `name`, also in DNS and as its hostname")
@@ -121,6 +121,8 @@ func (f *containerFlags) registerNetwork(flags *pflag.FlagSet) {
 		}
 		return err
 	})
+	flags.Func("network-alias", "Join the `service` of this name, which balances over its containers", each(&c.Aliases, container.ParseServiceName))
+	flags.BoolVar(&c.Collective, "collective", false, "Give priority to its traffic between unprivileged ports, as for a training rank")
 	flags.FuncP("publish", "p", "Publish ports: `[[address:]host:]container[/udp]`", all(&c.Ports, network.ParsePorts))
 	flags.BoolVarP(&c.PublishAll, "publish-all", "P", false, "Publish every exposed port, each on a free host port")
 	flags.Func("expose", "Add `ports` to those that the image exposes", all(&c.Exposed, container.ParseExposed))

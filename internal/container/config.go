@@ -47,6 +47,10 @@ type Config struct {
 	Sysctls    map[string]string `json:"sysctls"`
 	ExtraHosts []Host            `json:"extra_hosts"`
 	DNS        []netip.Addr      `json:"dns"`
+	// Aliases are the services that it is a backend of, in lower case.
+	Aliases []string `json:"aliases,omitempty"`
+	// Collective gives priority to its traffic with other training ranks.
+	Collective bool `json:"collective,omitempty"`
 
 	Mounts   []Mount  `json:"mounts"`
 	Devices  []Device `json:"devices"`
@@ -89,6 +93,10 @@ func (c Config) Validate() error {
 		return errors.New("--rm and --restart exclude each other; drop one")
 	case (len(c.Ports) > 0 || c.PublishAll) && c.Network != Bridge:
 		return fmt.Errorf("ports are published from the bridge, not with --network %s; drop one", c.Network)
+	case len(c.Aliases) > 0 && c.Network != Bridge:
+		return fmt.Errorf("--network-alias joins a service on the bridge, not with --network %s; drop one", c.Network)
+	case c.Collective && c.Network != Bridge:
+		return fmt.Errorf("--collective marks traffic on the bridge, not with --network %s; drop one", c.Network)
 	case len(c.Sysctls) > 0 && c.Network == HostNetwork:
 		return errors.New("--sysctl would change the host's network with --network host; drop one")
 	case c.WorkDir != "" && !path.IsAbs(c.WorkDir):

@@ -33,6 +33,8 @@ func ParseNetworkMode(s string) (NetworkMode, error) {
 type Host struct {
 	Name string     `json:"name"`
 	Addr netip.Addr `json:"address"`
+	// Gateway is set if Addr stands for the gateway, whatever the subnet is by then.
+	Gateway bool `json:"gateway,omitempty"`
 }
 
 // ParseHost parses "name:address" or "name=address". The address may be
@@ -43,10 +45,10 @@ func ParseHost(s string) (Host, error) {
 		return Host{}, fmt.Errorf("bad host %q; write name:address", s)
 	}
 	if s[i+1:] == "host-gateway" {
-		return Host{s[:i], network.Gateway()}, nil
+		return Host{s[:i], network.Gateway(), true}, nil
 	}
 	addr, err := ParseAddr(strings.Trim(s[i+1:], "[]"))
-	return Host{s[:i], addr}, err
+	return Host{Name: s[:i], Addr: addr}, err
 }
 
 // ParseAddr parses an IP address. A zone, being free text, is refused.
@@ -64,6 +66,14 @@ func ParseDomain(s string) (string, error) {
 		return "", fmt.Errorf("%q is not a domain; write one like example.test, or . for none", s)
 	}
 	return s, nil
+}
+
+// ParseServiceName parses the name of a service, or of a container that stands for one.
+func ParseServiceName(s string) (string, error) {
+	if mistakenForAddr := strings.Contains(s, ".") && strings.Trim(s, "0123456789.") == ""; mistakenForAddr || !isDomain(s) {
+		return "", fmt.Errorf("bad name %.80q; use up to 63 letters, digits, underscores and inner hyphens between dots", s)
+	}
+	return strings.ToLower(s), nil
 }
 
 // ParseExposed parses "port[-port][/protocol]".

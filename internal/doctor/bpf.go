@@ -8,37 +8,52 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/bpf"
+	"yoq/internal/loader"
 	"yoq/network"
 )
 
-// bpfTrial is what came of loading one of yoq's programs, unattached.
+// bpfTrial is what came of loading yoq's programs, unattached, or of asking
+// whether the loader would.
 type bpfTrial struct {
 	err      error
-	compiled bool // To machine code.
+	storage  error // Only storage_metrics needs the kernel's BTF.
+	compiled bool  // To machine code.
 }
 
-func tryBPF() bpfTrial {
-	dns, err := bpf.LoadDNS(network.Gateway())
+func tryBPF(rootless bool) bpfTrial {
+	if rootless {
+		return bpfTrial{err: loader.Probe()}
+	}
+	programs, err := bpf.LoadNetwork(bpf.NetworkConfig{Subnet: network.Subnet()})
 	if err != nil {
 		return bpfTrial{err: err}
 	}
-	defer func() { _ = dns.Close() }()
-	info, err := dns.Program().Info()
-	if err != nil {
-		return bpfTrial{}
+	defer programs.Close()
+	var trial bpfTrial
+	if info, err := programs.Programs["policy"].Info(); err == nil {
+		size, err := info.JitedSize()
+		trial.compiled = err == nil && size > 0
 	}
-	size, err := info.JitedSize()
-	return bpfTrial{compiled: err == nil && size > 0}
+	storage, err := bpf.LoadStorage(0)
+	if trial.storage = err; err == nil {
+		_ = storage.Close()
+	}
+	return trial
 }
 
 func (m machine) ebpf() finding {
-	if m.Rootless {
-		return warn("an ordinary user may not load BPF programs, so names are answered in userspace",
-			"run yoq as root to have the kernel answer them")
-	}
 	switch err := m.bpf().err; {
+	case m.Rootless && err == nil:
+		return pass("the loader gives this user the programs")
+	case m.Rootless && errors.Is(err, loader.ErrAbsent):
+		return warn("an ordinary user may not load BPF programs, so nftables does their work and block I/O is not counted",
+			"run `sudo yoq setup` to have a loader provide them")
+	case m.Rootless:
+		return finding{Warn, err.Error()}
+	case err == nil && m.bpf().storage != nil:
+		return finding{Warn, "block I/O is not counted: " + m.bpf().storage.Error()}
 	case err == nil:
-		return pass("the kernel accepts dns_intercept")
+		return pass("the kernel accepts all seven programs")
 	case errors.Is(err, unix.EPERM):
 		return warn(err.Error(), "give yoq CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN on the host, and no seccomp filter")
 	case errors.Is(err, unix.ENOSYS):

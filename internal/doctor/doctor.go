@@ -52,6 +52,8 @@ type Env struct {
 	}
 	// Network is nil if it is not up.
 	Network *network.Status
+	// KeeperPID is the file that has the keeper's.
+	KeeperPID string
 	// Subnet holds containers' addresses, and Services the virtual ones.
 	// Zero means the default range.
 	Subnet, Services netip.Prefix
@@ -61,7 +63,7 @@ type Env struct {
 
 // Run makes every check, in a fixed order.
 func Run(env Env) []Check {
-	m := machine{Env: env, root: os.DirFS("/"), bpf: sync.OnceValue(tryBPF)}
+	m := machine{Env: env, root: os.DirFS("/"), bpf: sync.OnceValue(func() bpfTrial { return tryBPF(env.Rootless) })}
 	var checks []Check
 	for _, c := range []struct {
 		name string

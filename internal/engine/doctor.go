@@ -8,6 +8,7 @@ import (
 	"yoq/internal/keeper"
 	"yoq/internal/rundir"
 	"yoq/internal/userns"
+	"yoq/network"
 	"yoq/runtime"
 )
 
@@ -51,7 +52,14 @@ func Diagnose(ctx context.Context, home string) []doctor.Check {
 		}
 	}
 	if run, err := rundir.Open(); err == nil {
-		env.Network = keeper.Client{Dir: run}.Network()
+		env.Network, env.KeeperPID = keeper.Client{Dir: run}.Network(), run.KeeperPID()
+		if registry, err := network.OpenRegistry(run.Network()); err == nil {
+			settings, _ := networkSettings(home, registry) // A launch tells of a damaged file.
+			env.Subnet, env.Services = settings.Subnet, settings.Services
+		}
+	}
+	if env.Network != nil {
+		env.Published = env.Network.Published
 	}
 	return append(doctor.Run(env), doctor.Build(env))
 }

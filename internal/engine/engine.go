@@ -8,9 +8,10 @@
 //
 //  1. a container's, held while it changes state;
 //  2. a volume's, held while it is filled;
-//  3. the runtime directory's, held while a keeper starts or leaves;
-//  4. the image store's and the address registry's;
-//  5. SQLite's.
+//  3. the rules', held from reading them until the registry has them;
+//  4. the runtime directory's, held while a keeper starts or leaves;
+//  5. the image store's and the address registry's;
+//  6. SQLite's.
 package engine
 
 import (

@@ -11,7 +11,6 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/textfile"
-	"yoq/network"
 )
 
 // networkFiles are bound into /etc.
@@ -37,7 +36,7 @@ func (l *launch) writeNetworkFiles() error {
 	}
 	servers := l.config.DNS
 	if len(servers) == 0 && l.config.Network == container.Bridge {
-		servers = []netip.Addr{network.Gateway()}
+		servers = []netip.Addr{l.endpoint.Gateway()}
 	}
 	for i, content := range []string{l.config.Hostname + "\n", hosts, resolverConfig(resolver, servers, l.config.DNSSearch)} {
 		if err := os.WriteFile(l.networkFile(networkFiles[i]), []byte(content), 0o644); err != nil {
@@ -64,6 +63,9 @@ func (l *launch) hosts() (string, error) {
 	}
 	var extra strings.Builder
 	for _, h := range l.config.ExtraHosts {
+		if h.Gateway {
+			h.Addr = l.endpoint.Gateway()
+		}
 		fmt.Fprintf(&extra, "%s\t%s\n", h.Addr, h.Name)
 	}
 	return fmt.Sprintf("%s%s%s\t%s\n", text, &extra, own, l.config.Hostname), nil

@@ -16,7 +16,6 @@ import (
 	"yoq/internal/crash"
 	"yoq/internal/inroot"
 	"yoq/internal/state"
-	"yoq/internal/userns"
 	"yoq/network"
 	"yoq/runtime"
 )
@@ -144,31 +143,6 @@ func inBackground[T any](work func() (T, error)) func() (T, error) {
 	return wait
 }
 
-func (l *launch) reserveAddress(context.Context) (err error) {
-	if l.config.Network != container.Bridge {
-		return nil
-	}
-	if err := os.WriteFile(filepath.Join(l.run.Container(l.id), bridgedMark), nil, 0o600); err != nil {
-		return err
-	}
-	if l.endpoint, err = l.addresses.Reserve(l.id, dnsNames(l.name, l.id), l.config.Ports); err != nil {
-		return err
-	}
-	l.bridge = inBackground(func() (*os.File, error) { return l.keeper.Sync(l.id) })
-	return nil
-}
-
-func dnsNames(name, id string) []string { return slices.Compact([]string{name, id}) }
-
-func (l *launch) awaitKeeper() error {
-	if l.bridge != nil {
-		if ns, _ := l.bridge(); ns != nil {
-			_ = ns.Close()
-		}
-	}
-	return nil
-}
-
 func (l *launch) fork(ctx context.Context) (err error) {
 	if l.spec, err = l.buildSpec(); err != nil {
 		return err
@@ -201,47 +175,6 @@ func (l *launch) abort() error {
 	return nil
 }
 
-func (l *launch) plug() error {
-	if l.config.Network == container.HostNetwork {
-		return nil
-	}
-	ns, err := l.process.Open("ns/net")
-	if err != nil {
-		return err
-	}
-	defer ns.Close()
-	if l.config.Network == container.NoNetwork {
-		return network.Loopback(ns)
-	}
-	bridge, err := l.bridge()
-	if err != nil {
-		return err
-	}
-	if !userns.Rootless() {
-		return network.Plug(bridge, ns, l.endpoint)
-	}
-	_ = l.process.Hold(bridge) // If the supervisor is dead, its successor is given it.
-	plugErr := network.Plug(bridge, ns, l.endpoint)
-
-	// If the keeper was killed meanwhile, the next may have made another bridge.
-	current, err := l.keeper.Sync(l.id)
-	if err != nil {
-		return err
-	}
-	defer current.Close()
-	if sameFile(bridge, current) {
-		return plugErr
-	}
-	_ = l.process.Hold(current)
-	return network.Plug(current, ns, l.endpoint)
-}
-
-func sameFile(a, b *os.File) bool {
-	infoA, errA := a.Stat()
-	infoB, errB := b.Stat()
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
-}
-
 // confine completes the spec from what the image's files say, and applies it.
 func (l *launch) confine(ctx context.Context) error {
 	// Neither needs the root, which the kernel is still mounting.
@@ -260,19 +193,6 @@ func (l *launch) confine(ctx context.Context) error {
 		return err
 	}
 	return l.process.Confine()
-}
-
-func (l *launch) awaitNetwork(context.Context) error {
-	err := errors.Join(l.plugged(), l.awaitKeeper())
-	if err == nil {
-		return nil
-	}
-	// A child that has failed takes its namespace with it, and is the real cause.
-	root, cause := l.process.Filesystem()
-	if cause != nil {
-		return cause
-	}
-	return errors.Join(err, root.Close())
 }
 
 func (l *launch) start(context.Context) (err error) {

@@ -130,6 +130,7 @@ func (e *Engine) Stop(ctx context.Context, ref string, timeout *time.Duration) e
 		}
 		defer e.wakeRestarter(c.ID)
 		stopping = *c
+		e.drainForExit(*c)
 		return e.desire(ctx, c, state.Stopped)
 	})
 	if err != nil || run == nil {
@@ -236,6 +237,7 @@ func (e *Engine) cutShort(ctx context.Context, ref string) bool {
 func (e *Engine) Restart(ctx context.Context, ref string, timeout *time.Duration) error {
 	return e.lockedRef(ctx, ref, func(c *state.Container) error {
 		if run, err := e.runOf(*c); err == nil {
+			e.drainForExit(*c)
 			if err := terminate(ctx, run, c.Config, timeout); err != nil {
 				return err
 			}

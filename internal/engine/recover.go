@@ -31,9 +31,9 @@ func (e *Engine) Recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	errs := errors.Join(e.store.Tidy(), e.builds.Tidy())
+	errs := errors.Join(e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx))
 	if len(present) > 0 {
-		errs = errors.Join(errs, e.keeper.Ensure())
+		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx))
 	}
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(present, maps.Keys(unsettled))))) {
 		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) {

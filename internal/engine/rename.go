@@ -7,26 +7,20 @@ import (
 	"yoq/internal/state"
 )
 
-// Rename changes a container's name, in DNS too. Its hostname stays.
+// Rename changes a container's name, in DNS too, and so the rules that it is
+// under. Its hostname stays.
 func (e *Engine) Rename(ctx context.Context, ref, name string) error {
 	if err := container.CheckName(name); err != nil {
 		return err
 	}
 	return e.lockedRef(ctx, ref, func(c *state.Container) error {
-		if err := e.db.RenameContainer(ctx, c.ID, name); err != nil {
-			return err
-		}
-		observed := e.observe(*c)
-		if !observed.Addr.IsValid() {
-			return nil
-		}
-		if _, err := e.addresses.Reserve(c.ID, dnsNames(name, c.ID), observed.Ports); err != nil {
-			return err
-		}
-		bridge, err := e.keeper.Sync(c.ID)
-		if err != nil {
-			return err
-		}
-		return bridge.Close()
+		return e.changeRules(ctx, func() error {
+			if c.Unfinished() {
+				if err := e.checkEnforceable(ctx, name, c.ID, c.Config); err != nil {
+					return err
+				}
+			}
+			return e.db.RenameContainer(ctx, c.ID, name)
+		})
 	})
 }

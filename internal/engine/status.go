@@ -26,9 +26,11 @@ type Container struct {
 	state.Container
 	Status Status
 	// These are set only while it runs.
-	PID   int
-	Addr  netip.Addr
-	Ports []network.Port
+	PID           int
+	Addr, Gateway netip.Addr
+	Ports         []network.Port
+	Services      []network.Service
+	Draining      bool
 
 	run *runtime.Container
 }
@@ -46,7 +48,8 @@ func (e *Engine) observe(row state.Container) Container {
 			c.Status = Paused
 		}
 		if endpoint, err := e.addresses.Lookup(c.ID); err == nil {
-			c.Addr, c.Ports = endpoint.Addr, endpoint.Ports
+			c.Addr, c.Gateway, c.Ports = endpoint.Addr, endpoint.Gateway(), endpoint.Ports
+			c.Services, c.Draining = endpoint.Services, endpoint.Draining
 		}
 	case backingOff(row):
 		c.Status = Restarting

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/bpf"
 	"yoq/internal/fdpass"
 	"yoq/internal/lock"
 	"yoq/internal/rundir"
@@ -145,46 +146,73 @@ func (c Client) callOnce(req request, file *os.File) (response, *os.File, error)
 }
 
 // call starts a keeper if there is none. Every operation can be repeated.
-func (c Client) call(req request, file *os.File) (*os.File, error) {
+func (c Client) call(req request, file *os.File) (response, *os.File, error) {
 	for range 3 {
-		if _, answer, err := c.callOnce(req, file); !errors.Is(err, errAbsent) {
-			return answer, err
+		if resp, answer, err := c.callOnce(req, file); !errors.Is(err, errAbsent) {
+			return resp, answer, err
 		}
 		if err := c.Ensure(); err != nil {
-			return nil, err
+			return response{}, nil, err
 		}
 	}
-	return nil, fmt.Errorf("the keeper keeps exiting; %s has the reason", c.Dir.Log())
+	return response{}, nil, fmt.Errorf("the keeper keeps exiting; %s has the reason", c.Dir.Log())
 }
 
-// Sync has the keeper serve the names and ports that a container has in the
-// registry. It returns the network namespace of the bridge.
+// Sync has the keeper serve what a container has in the registry, and guard its
+// link. It returns the network namespace of the bridge.
 func (c Client) Sync(id string) (*os.File, error) {
-	return c.call(request{opSync, id}, nil)
+	_, bridge, err := c.call(request{opSync, id}, nil)
+	return bridge, err
 }
 
 // Forget has the keeper stop serving a container that has left the registry.
 func (c Client) Forget(id string) error {
-	_, err := c.call(request{opForget, id}, nil)
+	_, _, err := c.call(request{opForget, id}, nil)
 	return err
 }
 
 // KeepTerminal has the keeper hold a container's pty master until it ends. The
 // container would be hung up on if its supervisor, dying, closed the only copy.
 func (c Client) KeepTerminal(id string, master *os.File) error {
-	_, err := c.call(request{opKeepTerminal, id}, master)
+	_, _, err := c.call(request{opKeepTerminal, id}, master)
 	return err
 }
 
 // Terminal returns what was given to [Client.KeepTerminal], or nil.
 func (c Client) Terminal(id string) (*os.File, error) {
-	return c.call(request{opTerminal, id}, nil)
+	_, master, err := c.call(request{opTerminal, id}, nil)
+	return master, err
 }
 
 // Network describes the network, or is nil if no keeper has it up.
 func (c Client) Network() *network.Status {
 	resp, _, _ := c.callOnce(request{Op: opStatus}, nil)
 	return resp.Network
+}
+
+// Reload has the keeper act on whatever has changed in the registry about the
+// containers that it serves, and in its settings.
+func (c Client) Reload() error {
+	if running, err := c.Dir.Containers(); err != nil || len(running) == 0 && !c.running() {
+		return err
+	}
+	_, _, err := c.call(request{Op: opReload}, nil)
+	return err
+}
+
+// Metrics returns the network's counters, which are empty if it is not up.
+func (c Client) Metrics() (network.Metrics, error) {
+	resp, _, err := c.callOnce(request{Op: opMetrics}, nil)
+	if errors.Is(err, errAbsent) {
+		err = nil
+	}
+	return resp.Metrics, err
+}
+
+// BlockIO returns each running container's counts since the keeper started, by id.
+func (c Client) BlockIO() (map[string]bpf.BlockIO, error) {
+	resp, _, err := c.call(request{Op: opBlockIO}, nil)
+	return resp.BlockIO, err
 }
 
 func closeFile(f *os.File) {

@@ -1,5 +1,5 @@
 // Package keeper holds what must outlive a command: an ordinary user's
-// namespaces, the name server and the published ports.
+// namespaces, the name server, the published ports and the BPF maps.
 //
 // Each user has at most one keeper. A command starts it when it needs one, and
 // it exits when it has been idle for a minute. It keeps no state of its own:
@@ -7,7 +7,10 @@
 // it served from the runtime directory.
 package keeper
 
-import "yoq/network"
+import (
+	"yoq/bpf"
+	"yoq/network"
+)
 
 // ProcessName is the keeper's argv[0], by which main knows to call [Serve].
 const ProcessName = "yoq-keeper"
@@ -27,9 +30,16 @@ const (
 	opKeepTerminal operation = "keep-terminal" // comes with a pty master
 	opTerminal     operation = "terminal"      // answered with one
 	opStatus       operation = "status"
+	opReload       operation = "reload"
+	opMetrics      operation = "metrics"
+	opBlockIO      operation = "block-io"
+	opHandOver     operation = "hand-over" // hung up on once a successor can start
 )
 
 type response struct {
 	Error   string          `json:"error,omitempty"`
 	Network *network.Status `json:"network,omitempty"`
+	Metrics network.Metrics `json:"metrics,omitzero"`
+	// BlockIO is by container id.
+	BlockIO map[string]bpf.BlockIO `json:"block_io,omitempty"`
 }

@@ -24,7 +24,8 @@ import (
 // linger is how long an idle keeper waits, so that a run of commands shares one.
 const linger = time.Minute
 
-// Serve is the keeper's main. It returns when idle, or on SIGTERM.
+// Serve is the keeper's main. It returns when idle, on SIGTERM, or once it has
+// handed over and its last connection has ended.
 func Serve() error {
 	turn, ready := os.NewFile(userns.ExtraFD, "start lock"), os.NewFile(userns.ExtraFD+1, "ready")
 	unix.CloseOnExec(userns.ExtraFD)
@@ -57,21 +58,49 @@ func Serve() error {
 	closeFile(ready)
 	closeFile(turn)
 
-	serveUntilIdle(ctx, listener, s)
+	srv := &server{services: s, left: make(chan struct{})}
+	srv.duty, srv.leave = context.WithCancelCause(ctx)
+	srv.serveUntilIdle(listener)
+	wait, err := srv.shutDown(listener)
+	stop()
+	wait()
+	return err
+}
 
+var errSucceeded = errors.New("a newer keeper is taking over")
+
+// A server answers requests until its duty ends.
+type server struct {
+	*services
+	duty  context.Context
+	leave context.CancelCauseFunc
+	left  chan struct{} // Closed once another keeper can start.
+}
+
+func (s *server) shutDown(listener *net.UnixListener) (wait func(), err error) {
+	defer close(s.left)
 	// A command that finds us gone waits here, so its keeper does not build
 	// while we demolish.
-	if turn, err = lock.Dir(string(dir)); err == nil {
+	if turn, err := lock.Dir(string(s.dir)); err == nil {
 		defer turn.Close()
 	}
-	_ = os.Remove(dir.KeeperPID())
-	return errors.Join(listener.Close(), s.close())
+	_ = os.Remove(s.dir.KeeperPID())
+	closeErr := listener.Close()
+	wait, err = s.close(errors.Is(context.Cause(s.duty), errSucceeded))
+	return wait, errors.Join(closeErr, err)
 }
 
 // serveUntilIdle counts a connection as use even if it says nothing: a rootless
 // command holds one for as long as it runs.
-func serveUntilIdle(ctx context.Context, listener *net.UnixListener, s *services) {
-	opened, closed := make(chan *net.UnixConn), make(chan struct{})
+func (s *server) serveUntilIdle(listener *net.UnixListener) {
+	defer s.leave(nil)
+	changes := make(chan int)
+	count := func(delta int) {
+		select {
+		case changes <- delta:
+		case <-s.duty.Done():
+		}
+	}
 	go func() {
 		for {
 			conn, err := listener.AcceptUnix()
@@ -82,32 +111,30 @@ func serveUntilIdle(ctx context.Context, listener *net.UnixListener, s *services
 				time.Sleep(time.Second) // out of descriptors, most likely
 				continue
 			}
-			opened <- conn
+			count(+1)
+			go func() {
+				defer count(-1)
+				s.answer(fdpass.Wrap(conn))
+			}()
 		}
 	}()
 
 	idle := time.NewTimer(linger)
 	for clients := 0; ; idle.Reset(linger) {
 		select {
-		case conn := <-opened:
-			clients++
-			go func() {
-				answer(fdpass.Wrap(conn), s)
-				closed <- struct{}{}
-			}()
-		case <-closed:
-			clients--
+		case delta := <-changes:
+			clients += delta
 		case <-idle.C:
 			if clients == 0 && len(liveContainers(s.dir)) == 0 {
 				return
 			}
-		case <-ctx.Done():
+		case <-s.duty.Done():
 			return
 		}
 	}
 }
 
-func answer(conn *fdpass.Conn, s *services) {
+func (s *server) answer(conn *fdpass.Conn) {
 	defer conn.Close()
 	var req request
 	if json.NewDecoder(conn).Decode(&req) != nil {
@@ -128,8 +155,20 @@ func answer(conn *fdpass.Conn, s *services) {
 		file = s.terminal(req.Container)
 	case opStatus:
 		resp.Network = s.status()
+	case opReload:
+		err = s.reload()
+	case opMetrics:
+		resp.Metrics, err = s.metrics()
+	case opBlockIO:
+		resp.BlockIO, err = s.blockIO()
+	case opHandOver:
+		s.leave(errSucceeded)
 	default:
 		err = fmt.Errorf("the running keeper is too old to %s; end process %d, which stops no container", req.Op, os.Getpid())
+	}
+	if s.duty.Err() != nil {
+		<-s.left
+		return // With no answer, the client asks our successor.
 	}
 	if err != nil {
 		resp.Error = err.Error()

@@ -7,6 +7,7 @@ import (
 	"os"
 	"sync"
 
+	"yoq/bpf"
 	"yoq/internal/rundir"
 	"yoq/internal/userns"
 	"yoq/network"
@@ -19,14 +20,19 @@ type services struct {
 	registry *network.Registry
 	log      *slog.Logger
 
+	storage func() (*bpf.Storage, error) // waits for it to be loaded
+
 	mu        sync.Mutex
+	closed    bool
 	host      *network.Host // nil until a container needs it
 	terminals map[string]*os.File
 }
 
 func newServices(dir rundir.Dir, log *slog.Logger) (*services, error) {
 	registry, err := network.OpenRegistry(dir.Network())
-	return &services{dir: dir, registry: registry, log: log, terminals: map[string]*os.File{}}, err
+	s := &services{dir: dir, registry: registry, log: log, storage: sync.OnceValues(loadStorage), terminals: map[string]*os.File{}}
+	go func() { _, _ = s.storage() }()
+	return s, errors.Join(err, os.RemoveAll(dir.Stamps()))
 }
 
 func liveContainers(dir rundir.Dir) map[string]*runtime.Container {
@@ -92,6 +98,9 @@ func (s *services) recoverOne(id string, c *runtime.Container, held *os.File) er
 		if err := network.Plug(bridge, ns, endpoint); err != nil {
 			return err
 		}
+		if err := host.Guard(id); err != nil {
+			return err
+		}
 	}
 	if !runtime.Supervised(s.dir.Container(id)) {
 		return nil
@@ -114,8 +123,21 @@ func (s *services) recoverOne(id string, c *runtime.Container, held *os.File) er
 func (s *services) up(namespace *os.File) (_ *network.Host, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.closed {
+		return nil, errAbsent
+	}
+	if s.host != nil && s.host.Outdated() {
+		if err := s.host.Remove(); err != nil {
+			s.log.Error("remove the bridge of the old subnet", "error", err)
+		}
+		s.host = nil
+	}
 	if s.host == nil {
-		s.host, err = network.Up(network.Config{Registry: s.registry, Rootless: userns.Rootless(), Namespace: namespace, Log: s.log})
+		cfg := network.Config{Registry: s.registry, Rootless: userns.Rootless(), Namespace: namespace, Log: s.log}
+		if cfg.Rootless {
+			cfg.Loader = systemLoader{}
+		}
+		s.host, err = network.Up(cfg)
 	}
 	return s.host, err
 }
@@ -153,6 +175,20 @@ func (s *services) status() *network.Status {
 	return nil
 }
 
+func (s *services) reload() error {
+	if host := s.current(); host != nil {
+		return host.Reload()
+	}
+	return nil
+}
+
+func (s *services) metrics() (network.Metrics, error) {
+	if host := s.current(); host != nil {
+		return host.Metrics()
+	}
+	return network.Metrics{}, nil
+}
+
 func (s *services) keepTerminal(id string, master *os.File) {
 	c, err := runtime.Load(s.dir.Container(id))
 	if err != nil || master == nil {
@@ -179,16 +215,25 @@ func (s *services) terminal(id string) *os.File {
 	return s.terminals[id]
 }
 
-// close leaves the bridge only if someone still has an address on it.
-func (s *services) close() error {
-	host := s.current()
+// close leaves the bridge only if someone still has an address on it. For a
+// successor it also keeps their connections, until wait returns.
+func (s *services) close(successor bool) (wait func(), err error) {
+	s.mu.Lock()
+	host := s.host
+	s.closed = true
+	s.mu.Unlock()
+	wait = func() {}
 	if host == nil {
-		return nil
+		return wait, nil
 	}
 	for id := range liveContainers(s.dir) {
-		if _, err := s.registry.Lookup(id); err == nil {
-			return host.Close()
+		if _, err := s.registry.Lookup(id); err != nil {
+			continue
 		}
+		if successor {
+			return host.HandOver()
+		}
+		return wait, host.Close()
 	}
-	return host.Remove()
+	return wait, host.Remove()
 }

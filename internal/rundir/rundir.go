@@ -55,6 +55,10 @@ func (d Dir) MountPoint() string { return d.join("rootfs") }
 // Network holds the address registry.
 func (d Dir) Network() string { return d.join("network") }
 
+// Stamps holds a file for each state directory whose rules the registry is
+// known to have. A new keeper empties it, so they are read again after a crash.
+func (d Dir) Stamps() string { return d.join("stamps") }
+
 // Locks holds the locks on containers and volumes.
 func (d Dir) Locks() lock.Table { return lock.Table(d.join("locks")) }
 

@@ -1,5 +1,6 @@
 // Package state keeps what users have asked for, in SQLite: image names,
-// containers and volumes. What the kernel knows, such as PIDs, is not here.
+// containers, volumes and policies. What the kernel knows, such as PIDs, is
+// not here.
 //
 // Any number of processes may use the database at once, and any may be killed.
 // A power cut can lose the last changes, but never part of one.
@@ -54,6 +55,14 @@ var migrations = []string{`
 		container TEXT NOT NULL REFERENCES containers ON DELETE CASCADE,
 		volume    TEXT NOT NULL REFERENCES volumes,
 		PRIMARY KEY (container, volume)
+	) WITHOUT ROWID;
+`, `
+	CREATE TABLE policies (
+		source     TEXT NOT NULL, -- both in lower case
+		target     TEXT NOT NULL,
+		action     TEXT NOT NULL,
+		created_at INTEGER NOT NULL,
+		PRIMARY KEY (source, target)
 	) WITHOUT ROWID;
 `}
 

@@ -114,7 +114,7 @@ func NewDockerContainer(c engine.Container, imageID string, volumePath func(name
 func networkSettings(c engine.Container) dockerNetworkSettings {
 	s := dockerNetworkSettings{Ports: map[string][]dockerBinding{}}
 	if c.Addr.IsValid() {
-		s.dockerEndpoint = dockerEndpoint{c.Addr.String(), network.Gateway().String()}
+		s.dockerEndpoint = dockerEndpoint{c.Addr.String(), c.Gateway.String()}
 	}
 	s.Networks = map[string]dockerEndpoint{string(c.Config.Network): s.dockerEndpoint}
 	for _, p := range c.Ports {

@@ -11,11 +11,14 @@ import (
 )
 
 // flowTable is the kernel's connection tracking.
-type flowTable struct{ *netlink.Handle }
+type flowTable struct {
+	*netlink.Handle
+	gateway netip.Addr
+}
 
-func openFlowTable() (flowTable, error) {
+func openFlowTable(gateway netip.Addr) (flowTable, error) {
 	h, err := netlink.NewHandle(unix.NETLINK_NETFILTER)
-	return flowTable{h}, err
+	return flowTable{h, gateway}, err
 }
 
 // forget drops the UDP flows into the host ports of forwards. NAT is decided
@@ -33,6 +36,7 @@ func (t flowTable) forget(forwards []Forward) error {
 	}
 	var err error
 	if filter.local, err = net.InterfaceAddrs(); err == nil {
+		filter.local = append(filter.local, &net.IPNet{IP: t.gateway.AsSlice()})
 		_, err = t.ConntrackDeleteFilters(netlink.ConntrackTable, unix.AF_INET, filter)
 	}
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {

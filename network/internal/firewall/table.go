@@ -7,50 +7,57 @@ import (
 	"net/netip"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
+	"github.com/google/nftables/binaryutil"
 	"golang.org/x/sys/unix"
 
+	"yoq/network/internal/dataplane"
 	nft "yoq/network/internal/nftexpr"
 )
 
 // Table is "table ip yoq" in one network namespace. It is not safe for
 // concurrent use.
 type Table struct {
-	conn   *nftables.Conn
-	table  *nftables.Table
-	flows  flowTable
-	bridge string
-	subnet netip.Prefix
+	conn    *nftables.Conn
+	table   *nftables.Table
+	flows   flowTable
+	subnet  netip.Prefix
+	private bool
 
-	// Maps to a container's address and port.
+	// Maps to an address and port.
 	anyAddress *nftables.Set // From protocol and port.
 	oneAddress *nftables.Set // From address, protocol and port.
+
+	// On the host: what XDP sends to containers, and the link that it is on.
+	targets, xdpLink *nftables.Set
+	targetUses       map[target]int
+	// In a private namespace: the host's addresses, and the one for the gateway.
+	hostAddrs, gateway *nftables.Set
 }
 
 // Open connects to nftables in the calling thread's network namespace, and
-// changes nothing yet.
-func Open(bridge string, subnet netip.Prefix) (*Table, error) {
+// changes nothing yet. If that namespace is private, forwards are for clients
+// on the bridge, and the gateway is made to stand for the host.
+func Open(subnet netip.Prefix, private bool) (*Table, error) {
 	// Closing a socket after a change waits for an RCU grace period: keep one.
 	conn, err := nftables.New(nftables.AsLasting())
 	if err != nil {
 		return nil, explain("open nftables", err)
 	}
-	flows, err := openFlowTable()
+	flows, err := openFlowTable(dataplane.Gateway(subnet))
 	if err != nil {
 		return nil, errors.Join(explain("open conntrack", err), conn.CloseLasting())
 	}
 	table := &nftables.Table{Name: "yoq", Family: nftables.TableFamilyIPv4}
-	portMap := func(name string, key ...nftables.SetDatatype) *nftables.Set {
-		return &nftables.Set{
-			Table: table, Name: name, IsMap: true,
-			KeyType:  nftables.MustConcatSetType(key...),
-			DataType: nftables.MustConcatSetType(nftables.TypeIPAddr, nftables.TypeInetService),
-		}
-	}
+	addr, protocol, port := nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService
+	concat := nftables.MustConcatSetType
 	return &Table{
-		conn: conn, table: table, flows: flows, bridge: bridge, subnet: subnet,
-		anyAddress: portMap("ports", nftables.TypeInetProto, nftables.TypeInetService),
-		oneAddress: portMap("address_ports", nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService),
+		conn: conn, table: table, flows: flows, subnet: subnet, private: private,
+		anyAddress: &nftables.Set{Table: table, Name: "ports", KeyType: concat(protocol, port), IsMap: true, DataType: concat(addr, port)},
+		oneAddress: &nftables.Set{Table: table, Name: "address_ports", KeyType: concat(addr, protocol, port), IsMap: true, DataType: concat(addr, port)},
+		targets:    &nftables.Set{Table: table, Name: "xdp_targets", KeyType: concat(addr, protocol, port)},
+		xdpLink:    &nftables.Set{Table: table, Name: "xdp_link", KeyType: nftables.TypeIFIndex, KeyByteOrder: binaryutil.NativeEndian},
+		hostAddrs:  &nftables.Set{Table: table, Name: "host", KeyType: addr},
+		gateway:    &nftables.Set{Table: table, Name: "gateway", KeyType: addr, IsMap: true, DataType: addr},
 	}, nil
 }
 
@@ -60,38 +67,33 @@ func (t *Table) Installed() bool {
 	return err == nil
 }
 
-// Install replaces the table with one that has no forwards, in a single
-// transaction. Connections keep their translations, which live in conntrack.
-func (t *Table) Install() error {
+// Install replaces the table. Unless there are hundreds of forwards, that is a
+// single transaction. Connections keep their translations, which live in conntrack.
+func (t *Table) Install(host Host, forwards []Forward) error {
+	const op = "install nftables table yoq"
 	if t.Installed() {
 		t.conn.DelTable(t.table)
 	}
 	t.conn.AddTable(t.table)
-	for _, set := range []*nftables.Set{t.anyAddress, t.oneAddress} {
+	t.targetUses = map[target]int{}
+	for _, set := range append(t.hostSets(), t.anyAddress, t.oneAddress, t.targets) {
 		if err := t.conn.AddSet(set, nil); err != nil {
-			return explain("install nftables table yoq", err)
+			return explain(op, err)
 		}
 	}
+	if err := t.queueHost(host); err != nil {
+		return explain(op, err)
+	}
 
-	fromBridge, toBridge := nft.Link(expr.MetaKeyIIFNAME, t.bridge), nft.Link(expr.MetaKeyOIFNAME, t.bridge)
-	// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.
-	fromOutside := nft.Rule(nft.Not(fromBridge), nft.ToLocalAddress(), nft.Not(nft.Address(nft.Destination, netip.MustParsePrefix("127.0.0.0/8"))))
-
-	t.addChain("prerouting", nftables.ChainTypeNAT, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest,
-		nft.Rule(fromOutside, nft.TranslateBy(t.oneAddress, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)),
-		nft.Rule(fromOutside, nft.TranslateBy(t.anyAddress, nft.LoadProtocol, nft.LoadPort)),
-	)
-	t.addChain("forward", nftables.ChainTypeFilter, nftables.ChainHookForward, nftables.ChainPriorityFilter,
-		nft.Rule(nft.Not(toBridge), nft.Verdict(expr.VerdictAccept)),
-		nft.Rule(fromBridge, nft.Verdict(expr.VerdictAccept)), // Seen here only under br_netfilter.
-		nft.Rule(nft.Conntrack(expr.CtKeySTATE, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Verdict(expr.VerdictAccept)),
-		nft.Rule(nft.Conntrack(expr.CtKeySTATUS, nft.StatusDNAT), nft.Verdict(expr.VerdictAccept)),
-		nft.Rule(nft.Verdict(expr.VerdictDrop)),
-	)
+	t.addChain("prerouting", nftables.ChainTypeNAT, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest, t.inboundRules()...)
+	t.addChain("forward", nftables.ChainTypeFilter, nftables.ChainHookForward, nftables.ChainPriorityFilter, t.forwardRules()...)
 	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource,
-		nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge), nft.Masquerade()),
+		nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge()), nft.Masquerade()),
 	)
-	return explain("install nftables table yoq", t.conn.Flush())
+	if len(forwards) > 0 {
+		return t.Add(forwards)
+	}
+	return explain(op, t.conn.Flush())
 }
 
 func (t *Table) addChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...nft.Exprs) {

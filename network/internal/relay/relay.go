@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"sync"
 	"time"
 )
 
@@ -20,8 +21,12 @@ type Config struct {
 	// Port is the port to listen on; zero means any.
 	Port   uint16
 	Target netip.AddrPort
+	// Admit says whether a client may have a connection, or send a datagram.
+	Admit  func(client netip.Addr) bool
 	Dialer *net.Dialer
-	Log    *slog.Logger
+	// Open counts the TCP connections.
+	Open *sync.WaitGroup
+	Log  *slog.Logger
 }
 
 // Relay is a bound port being served.

@@ -20,7 +20,7 @@ func listenTCP(ctx context.Context, cfg Config) (*Relay, error) {
 		for {
 			client, err := l.Accept()
 			if err == nil {
-				go carry(ctx, cfg, client.(*net.TCPConn))
+				cfg.Open.Go(func() { carry(ctx, cfg, client.(*net.TCPConn)) })
 			} else if !cfg.survive(err) {
 				return
 			}
@@ -29,11 +29,13 @@ func listenTCP(ctx context.Context, cfg Config) (*Relay, error) {
 }
 
 func carry(ctx context.Context, cfg Config, client *net.TCPConn) {
+	if !cfg.Admit(client.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()) {
+		reset(client)
+		return
+	}
 	server, err := cfg.Dialer.DialTCP(ctx, "tcp4", netip.AddrPort{}, cfg.Target)
 	if err != nil {
-		// It is too late to refuse; a reset is the nearest thing.
-		_ = client.SetLinger(0)
-		_ = client.Close()
+		reset(client)
 		return
 	}
 	hangUp := func() {
@@ -47,6 +49,12 @@ func carry(ctx context.Context, cfg Config, client *net.TCPConn) {
 	wg.Go(func() { pour(server, client) })
 	pour(client, server)
 	wg.Wait()
+}
+
+// reset is the nearest thing to refusing a connection that was accepted.
+func reset(client *net.TCPConn) {
+	_ = client.SetLinger(0)
+	_ = client.Close()
 }
 
 // pour splices one direction and then shuts only that one, even after an

@@ -64,7 +64,7 @@ func (u *udpRelay) serve(ctx context.Context) {
 	for {
 		err := whenReadable(u.socket, func(buf []byte) error {
 			n, controlLen, _, client, err := u.socket.ReadMsgUDPAddrPort(buf, control)
-			if err == nil {
+			if err == nil && u.Admit(client.Addr().Unmap()) {
 				u.deliver(ctx, flow{client, destinationIn(control[:controlLen])}, buf[:n])
 			}
 			return err

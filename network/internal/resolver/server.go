@@ -30,12 +30,22 @@ const (
 	udpSize = 1232
 )
 
+// A Gate has a say in the queries that are forwarded. Names are in lower case,
+// with no final dot.
+type Gate interface {
+	// MayResolve reports whether the client may ask for name.
+	MayResolve(client netip.Addr, name string) bool
+	// Resolved learns of an answer before the client does.
+	Resolved(client netip.Addr, name string, addrs []netip.Addr) error
+}
+
 // Server serves UDP and TCP. It is safe for concurrent use.
 type Server struct {
 	udp      net.PacketConn
 	tcp      net.Listener
 	running  []*dns.Server
 	upstream *upstream
+	gate     Gate
 	log      *slog.Logger
 
 	answered, forwarded atomic.Uint64
@@ -48,7 +58,7 @@ type Server struct {
 // what arrives on the named link, so that no other host can use it as an open
 // resolver. Queries wait until [Server.Start], and are forwarded from the
 // process's own namespace.
-func Listen(addr netip.Addr, link string, log *slog.Logger) (*Server, error) {
+func Listen(addr netip.Addr, link string, gate Gate, log *slog.Logger) (*Server, error) {
 	lc := net.ListenConfig{Control: func(_, _ string, conn syscall.RawConn) (err error) {
 		if closed := conn.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), link) }); closed != nil {
 			return closed
@@ -70,6 +80,7 @@ func Listen(addr netip.Addr, link string, log *slog.Logger) (*Server, error) {
 		udp:      udp,
 		tcp:      tcp,
 		upstream: newUpstream("/etc/resolv.conf", addr),
+		gate:     gate,
 		log:      log,
 		names:    map[string]netip.Addr{},
 	}, nil
@@ -139,9 +150,8 @@ func (s *Server) Counts() (answered, forwarded uint64) {
 }
 
 func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
-	transport := w.LocalAddr().Network()
-	reply := s.resolve(query, transport)
-	if transport == "udp" {
+	reply := s.resolve(query, w.RemoteAddr())
+	if w.RemoteAddr().Network() == "udp" {
 		size := dns.MinMsgSize
 		if opt := query.IsEdns0(); opt != nil {
 			size = int(opt.UDPSize())
@@ -155,7 +165,7 @@ func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
 	}
 }
 
-func (s *Server) resolve(query *dns.Msg, transport string) *dns.Msg {
+func (s *Server) resolve(query *dns.Msg, client net.Addr) *dns.Msg {
 	switch opt := query.IsEdns0(); {
 	case query.Opcode != dns.OpcodeQuery:
 		return replyTo(query, dns.RcodeNotImplemented)
@@ -170,13 +180,7 @@ func (s *Server) resolve(query *dns.Msg, transport string) *dns.Msg {
 	s.mu.RUnlock()
 
 	if !known || question.Qclass != dns.ClassINET {
-		s.forwarded.Add(1)
-		reply, err := s.upstream.exchange(query, transport)
-		if err != nil {
-			s.log.Debug("forward DNS query", "name", question.Name, "error", err)
-			return replyTo(query, dns.RcodeServerFailure)
-		}
-		return reply
+		return s.forward(query, client)
 	}
 
 	s.answered.Add(1)
@@ -189,6 +193,36 @@ func (s *Server) resolve(query *dns.Msg, transport string) *dns.Msg {
 		}}
 	}
 	return reply
+}
+
+func (s *Server) forward(query *dns.Msg, from net.Addr) *dns.Msg {
+	name := strings.TrimSuffix(strings.ToLower(query.Question[0].Name), ".")
+	client := from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
+	if !s.gate.MayResolve(client, name) {
+		return replyTo(query, dns.RcodeNameError) // musl would ignore a refusal, and wait.
+	}
+	s.forwarded.Add(1)
+	reply, err := s.upstream.exchange(query, from.Network())
+	if err == nil {
+		err = s.gate.Resolved(client, name, addressesIn(reply))
+	}
+	if err != nil {
+		s.log.Debug("forward DNS query", "name", name, "error", err)
+		return replyTo(query, dns.RcodeServerFailure)
+	}
+	return reply
+}
+
+// addressesIn returns an answer's addresses, at the end of whatever aliases.
+func addressesIn(reply *dns.Msg) (addrs []netip.Addr) {
+	for _, record := range reply.Answer {
+		if a, ok := record.(*dns.A); ok {
+			if addr, ok := netip.AddrFromSlice(a.A.To4()); ok {
+				addrs = append(addrs, addr)
+			}
+		}
+	}
+	return addrs
 }
 
 func replyTo(query *dns.Msg, rcode int) *dns.Msg {

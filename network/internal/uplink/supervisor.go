@@ -13,6 +13,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"yoq/internal/proc"
 )
 
 const (
@@ -31,14 +33,17 @@ type Supervisor struct {
 
 	mu           sync.Mutex
 	name, reason string
+	running      *Driver
+	bequeathed   bool
 }
 
-// Start connects ns in the background. ns must stay open until Stop.
-func Start(ns *os.File, log *slog.Logger) *Supervisor {
+// Start connects ns in the background, beginning with the driver of an earlier
+// Supervisor if that is not nil. ns must stay open until Stop or Bequeath.
+func Start(ns *os.File, inherited *Driver, log *slog.Logger) *Supervisor {
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Supervisor{ns: ns, log: log, cancel: cancel, settled: make(chan struct{}), done: make(chan struct{})}
 	s.settle = sync.OnceFunc(func() { close(s.settled) })
-	go s.run(ctx)
+	go s.run(ctx, inherited)
 	return s
 }
 
@@ -58,16 +63,19 @@ func (s *Supervisor) Stop() {
 	<-s.done
 }
 
-func (s *Supervisor) run(ctx context.Context) {
+func (s *Supervisor) run(ctx context.Context, inherited *Driver) {
 	// The parent-death signal follows the thread that forked, so hold on to it.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	defer close(s.done)
 
+	if inherited != nil && !s.adopt(ctx, inherited) {
+		return
+	}
 	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		began := time.Now()
 		err := s.connect(ctx)
-		if ctx.Err() != nil {
+		if s.lose() || ctx.Err() != nil {
 			s.set("", "stopped")
 			return
 		}
@@ -94,6 +102,9 @@ func (s *Supervisor) connect(ctx context.Context) error {
 	for _, d := range drivers() {
 		p, err := d.start(ctx, s.ns)
 		if err == nil {
+			if id, err := proc.Identify(p.cmd.Process.Pid); err == nil {
+				s.gain(&Driver{Name: d.name, Process: id})
+			}
 			s.set(d.name, "")
 			return p.wait()
 		}

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"yoq/internal/engine"
+	"yoq/internal/state"
+	"yoq/internal/view"
+	"yoq/network"
+)
+
+const policyHelp = `
+
+SOURCE is a service or a container's name. TARGET is one too, or an address, a
+range such as 192.0.2.0/24, a domain, *.domain, or host.yoq.internal.
+A rule holds at once, and for containers that start later.`
+
+func newPolicyCommand() *cobra.Command {
+	return group("policy", "Limit what containers can reach",
+		newRuleCommand(network.Allow, "Let SOURCE reach TARGET, and from then on only what it is allowed"),
+		newRuleCommand(network.Deny, "Keep SOURCE from opening connections to TARGET"),
+		newPolicyRmCommand(), newPolicyListCommand())
+}
+
+func newRuleCommand(action network.Action, summary string) *cobra.Command {
+	return &cobra.Command{
+		Use: string(action) + " SOURCE TARGET", Short: summary, Long: summary + "." + policyHelp,
+		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.SetPolicy(ctx, action, args[0], args[1])
+		}),
+	}
+}
+
+func newPolicyRmCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "rm SOURCE TARGET", Aliases: []string{"remove"}, Short: "Remove a rule",
+		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.RemovePolicy(ctx, args[0], args[1])
+		}),
+	}
+}
+
+func newPolicyListCommand() *cobra.Command {
+	var json bool
+	cmd := &cobra.Command{
+		Use: "list", Aliases: []string{"ls"}, Short: "List the rules", Args: takes(0, 0),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			policies, err := e.Policies(ctx)
+			if err != nil {
+				return err
+			}
+			return view.Policies.Print(os.Stdout, json, view.Map(policies, func(p state.Policy) view.Policy {
+				return view.Policy{Source: p.Source, Target: p.Target, Action: p.Action, Created: p.Created.Unix()}
+			}))
+		}),
+	}
+	jsonFlag(cmd, &json)
+	return cmd
+}

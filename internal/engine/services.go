@@ -1,0 +1,70 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"yoq/internal/state"
+	"yoq/network"
+	"yoq/runtime"
+)
+
+// Service is a name that running containers share.
+type Service struct {
+	Name     string     `json:"name"`
+	Addr     netip.Addr `json:"address"`
+	Backends []Backend  `json:"backends"`
+}
+
+// Backend is a container in a [Service].
+type Backend struct {
+	Container string     `json:"container"`
+	Addr      netip.Addr `json:"ip"`
+	Draining  bool       `json:"draining"`
+}
+
+// Services lists them by name, each with its oldest backend first.
+func (e *Engine) Services(ctx context.Context) ([]Service, error) {
+	containers, err := e.Containers(ctx)
+	byName := map[string]Service{}
+	for _, c := range slices.Backward(containers) {
+		for _, s := range c.Services {
+			byName[s.Name] = Service{s.Name, s.Addr, append(byName[s.Name].Backends, Backend{c.Name, c.Addr, c.Draining})}
+		}
+	}
+	return slices.SortedFunc(maps.Values(byName), func(a, b Service) int { return cmp.Compare(a.Name, b.Name) }), err
+}
+
+// Drain keeps a container's services from giving it new connections, or lets
+// them again. A new run begins undrained.
+func (e *Engine) Drain(ctx context.Context, ref string, draining bool) error {
+	return e.withRun(ctx, ref, func(c *state.Container, _ *runtime.Container) error {
+		if len(c.Config.Aliases) == 0 {
+			return fmt.Errorf("container %s is in no service; `yoq run --network-alias` joins one", c.Name)
+		}
+		return e.setDraining(c.ID, draining)
+	})
+}
+
+func (e *Engine) setDraining(id string, draining bool) error {
+	if _, err := e.addresses.Update(id, func(ep *network.Endpoint) { ep.Draining = draining }); err != nil {
+		return err
+	}
+	bridge, err := e.keeper.Sync(id)
+	if err != nil {
+		return err
+	}
+	return bridge.Close()
+}
+
+// drainForExit sends new clients elsewhere while a container shuts down. It is
+// a courtesy, so its failure keeps nothing from stopping.
+func (e *Engine) drainForExit(c state.Container) {
+	if len(c.Config.Aliases) > 0 {
+		_ = e.setDraining(c.ID, true)
+	}
+}

@@ -1,0 +1,69 @@
+package firewall
+
+import (
+	"net/netip"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/dataplane"
+	nft "yoq/network/internal/nftexpr"
+)
+
+func fromBridge() nft.Exprs { return nft.Link(expr.MetaKeyIIFNAME, dataplane.Bridge) }
+func toBridge() nft.Exprs   { return nft.Link(expr.MetaKeyOIFNAME, dataplane.Bridge) }
+func accept() nft.Exprs     { return nft.Verdict(expr.VerdictAccept) }
+
+func loadInputLink(register uint32) expr.Any {
+	return &expr.Meta{Key: expr.MetaKeyIIF, Register: register}
+}
+
+// within matches if set has the concatenation of the packet's fields.
+func within(set *nftables.Set, fields ...func(register uint32) expr.Any) (match nft.Exprs) {
+	for i, load := range fields {
+		match = append(match, load(unix.NFT_REG32_00+uint32(i)))
+	}
+	return append(match, &expr.Lookup{SetName: set.Name, SetID: set.ID, SourceRegister: unix.NFT_REG32_00})
+}
+
+func (t *Table) inboundRules() []nft.Exprs {
+	toPorts := func(clients nft.Exprs) []nft.Exprs {
+		return []nft.Exprs{
+			nft.Rule(clients, nft.TranslateBy(t.oneAddress, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)),
+			nft.Rule(clients, nft.TranslateBy(t.anyAddress, nft.LoadProtocol, nft.LoadPort)),
+		}
+	}
+	if !t.private {
+		// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.
+		loopback := nft.Address(nft.Destination, netip.MustParsePrefix("127.0.0.0/8"))
+		return toPorts(nft.Rule(nft.Not(fromBridge()), nft.ToLocalAddress(), nft.Not(loopback)))
+	}
+
+	// Through the uplink, a container would reach a published port as the
+	// host itself, and its rules could not be applied.
+	toHost := nft.Rule(fromBridge(), within(t.hostAddrs, nft.LoadDestination))
+	toGateway := nft.Address(nft.Destination, netip.PrefixFrom(dataplane.Gateway(t.subnet), 32))
+	toNames := nft.Exprs{nft.LoadPort(nft.Reg), &expr.Cmp{Register: nft.Reg, Data: portField(dataplane.DNSPort)[:2]}}
+	ping := nft.Exprs{nft.LoadProtocol(nft.Reg), &expr.Cmp{Register: nft.Reg, Data: []byte{unix.IPPROTO_ICMP}}}
+	rules := append([]nft.Exprs{nft.Rule(toGateway, toNames, accept())}, toPorts(toHost)...)
+	return append(rules, nft.Rule(fromBridge(), nft.Not(ping), nft.Exprs{
+		nft.LoadDestination(nft.Reg),
+		&expr.Lookup{SetName: t.gateway.Name, SetID: t.gateway.ID, SourceRegister: nft.Reg, DestRegister: nft.Reg, IsDestRegSet: true},
+		&expr.NAT{Type: expr.NATTypeDestNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Reg},
+	}))
+}
+
+func (t *Table) forwardRules() []nft.Exprs {
+	rules := []nft.Exprs{
+		nft.Rule(nft.Not(toBridge()), accept()),
+		nft.Rule(fromBridge(), accept()),
+		nft.Rule(nft.Conntrack(expr.CtKeySTATE, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), accept()),
+		nft.Rule(nft.Conntrack(expr.CtKeySTATUS, nft.StatusDNAT), accept()),
+	}
+	if !t.private {
+		mapped := within(t.targets, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)
+		rules = append(rules, nft.Rule(within(t.xdpLink, loadInputLink), mapped, accept()))
+	}
+	return append(rules, nft.Verdict(expr.VerdictDrop))
+}

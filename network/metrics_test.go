@@ -1,0 +1,94 @@
+package network
+
+import (
+	"net"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestTrafficIsCountedByContainerAndPair(t *testing.T) {
+	inAllModes(t, func(w *world) {
+		outside := w.connectOutside()
+		outside.chat(443)
+		w.up()
+		web, client := w.launch("one", "8080:80/udp"), w.launch("client")
+		web.chat(80)
+		vip := w.join(web, "web")
+		for range 2 {
+			c := client.call(UDP, vip, 80)
+			for range 5 {
+				c.answer()
+			}
+		}
+		const packets, bytes = 20, 10 * (28 + len("hello") + 28 + len("one"))
+		want := PairTraffic{From: "client", To: "web", Port: 80, Connections: 2, Packets: packets, Bytes: uint64(bytes)}
+		if got := w.pair("client", "web", 80); got != want {
+			w.Errorf("pair %+v, want %+v", got, want)
+		}
+		for _, n := range []node{web, client} {
+			if got := w.traffic(n); got.Packets != packets || got.Bytes != uint64(bytes) || len(got.Drops) != 0 {
+				w.Errorf("%s has %+v, want %d packets and %d bytes", n.Owner, got, packets, bytes)
+			}
+		}
+
+		_, _ = client.greet(TCP, vip, 81, patience)
+		if got := w.pair("client", "web", 81); got.Errors != 1 || got.Denied != 0 {
+			w.Errorf("a refused connection is counted as %+v", got)
+		}
+		client.call(UDP, outsideAddr, 443).answer()
+		outside.call(UDP, hostAddr, 8080).answer()
+		stranger := map[bool]string{false: "outside", true: "host"}[w.rootless]
+		for _, got := range []PairTraffic{w.pair("client", outsideAddr.String(), 443), w.pair(stranger, "web", 80)} {
+			if got.Connections != 1 || got.Packets != 2 {
+				w.Errorf("pair %+v, want one connection and two packets", got)
+			}
+		}
+
+		// The service's counts outlast a backend, but not the service.
+		next := w.launch("two")
+		w.join(next, "web")
+		forget := func(n node) {
+			w.remove(n)
+			must(w, w.host.onDuty(func() error { return w.host.reap(0) }))
+		}
+		forget(web)
+		if got := w.pair("client", "web", 80); got != want {
+			w.Errorf("with its backend replaced the pair is %+v, want %+v", got, want)
+		}
+		forget(next)
+		if m, err := w.host.Metrics(); err != nil || len(m.Endpoints) != 1 || len(m.Pairs) != 1 {
+			w.Errorf("left with %+v, %v; want the client and its outward pair", m, err)
+		}
+	})
+}
+
+func TestCollectiveTrafficIsMarked(t *testing.T) {
+	inAllModes(t, func(w *world) {
+		w.up()
+		rank, plain, peer := w.launch("rank"), w.launch("plain"), w.launch("peer")
+		w.update(rank, func(ep *Endpoint) { ep.Collective = true })
+		dscp := func(from node, port uint16) byte {
+			server := peer.listenUDP(port)
+			defer server.Close()
+			raw, err := server.SyscallConn()
+			must(w, err)
+			must(w, raw.Control(func(fd uintptr) { must(w, unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_RECVTOS, 1)) }))
+			c := from.call(UDP, peer.Addr, port).conn.(*net.UDPConn)
+			_, err = c.Write([]byte("gradient"))
+			must(w, err)
+			must(w, server.SetReadDeadline(deadline()))
+			control := make([]byte, 64)
+			_, _, _, _, err = server.ReadMsgUDP(make([]byte, 16), control)
+			must(w, err)
+			return control[unix.SizeofCmsghdr] >> 2
+		}
+		if got := [3]byte{dscp(rank, 29500), dscp(rank, 443), dscp(plain, 29500)}; got != [3]byte{36, 0, 0} {
+			w.Errorf("a rank's collective, its download and another's have the DSCPs %v", got)
+		}
+		w.update(rank, func(ep *Endpoint) { ep.Collective = false })
+		if got := dscp(rank, 29500); got != 0 {
+			w.Errorf("unmarked, it has the DSCP %d", got)
+		}
+	})
+}

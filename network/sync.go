@@ -1,0 +1,222 @@
+package network
+
+import (
+	"errors"
+	"io/fs"
+	"net/netip"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"yoq/network/internal/topology"
+)
+
+// lingering is how long the dataplane keeps a container that has ended. Its
+// kernel may still be delivering what it wrote.
+const lingering = time.Minute
+
+// Sync makes what is served for owner match the registry: the names, services,
+// rules and ports of its endpoint, or none if it has none. If the endpoint is
+// plugged in, its link is guarded from then on. Host ports that Sync picks are
+// written back to the registry. After a failure nothing is served for owner.
+func (h *Host) Sync(owner string) error {
+	return h.onDuty(func() error {
+		rec, err := h.registry.read(owner)
+		if errors.Is(err, fs.ErrNotExist) {
+			return h.withdraw(owner)
+		}
+		if err == nil {
+			err = h.serve(rec)
+		}
+		if err != nil {
+			return errors.Join(err, h.withdraw(owner))
+		}
+		return nil
+	})
+}
+
+// Reload acts on the registry's changes to [Settings.XDP], and to the names,
+// services and rules of every endpoint that is served.
+func (h *Host) Reload() error {
+	return h.onDuty(func() error {
+		records, errs := h.registry.records()
+		for _, rec := range records {
+			m, holder := memberOf(rec), h.topology.Member(rec.Addr)
+			switch {
+			case holder == nil || holder.Owner != rec.Owner: // Its own Sync is on its way.
+			case holder.Withdrawn: // It failed to sync, but may be running.
+				m.Withdrawn = true
+				h.withdrawn[m] = time.Now()
+				errs = errors.Join(errs, h.put(m))
+			default:
+				errs = errors.Join(errs, h.admit(m))
+			}
+		}
+		return errors.Join(errs, h.steer())
+	})
+}
+
+// Guard is the part of [Host.Sync] that must follow a [Plug]. If it fails,
+// whatever was served for owner still is.
+func (h *Host) Guard(owner string) error {
+	return h.onDuty(func() error {
+		if m := h.served[owner]; m != nil {
+			return h.withVeth(m.Addr, h.plane.Connect)
+		}
+		return nil
+	})
+}
+
+// serve puts the rules before the ports: they must hold even if a port is taken.
+func (h *Host) serve(rec record) error {
+	if rec.subnet() != h.settings.Subnet {
+		return errors.New("the network's ranges have just changed; try again")
+	}
+	if err := h.mend(); err != nil {
+		return err
+	}
+	if err := h.admit(memberOf(rec)); err != nil {
+		return err
+	}
+	if err := h.withVeth(rec.Addr, h.plane.Connect); err != nil {
+		return err
+	}
+	return h.syncPorts(rec.Endpoint)
+}
+
+func memberOf(rec record) *topology.Member {
+	m := &topology.Member{Owner: rec.Owner, Addr: rec.Addr, Learned: rec.Learned, Draining: rec.Draining, Collective: rec.Collective}
+	for _, name := range rec.Names {
+		m.Names = append(m.Names, strings.ToLower(name))
+	}
+	for _, s := range rec.Services {
+		m.Services = append(m.Services, topology.Service(s))
+	}
+	for _, rule := range rec.Rules {
+		m.Rules = append(m.Rules, topology.Rule{Target: rule.Target, Allow: rule.Action == Allow})
+	}
+	return m
+}
+
+// admit serves m, in place of its owner's earlier self and of whoever had its address.
+func (h *Host) admit(m *topology.Member) error {
+	old := h.served[m.Owner]
+	if reflect.DeepEqual(old, m) {
+		return nil
+	}
+	if old != nil && old.Addr != m.Addr {
+		if err := h.withdraw(m.Owner); err != nil {
+			return err
+		}
+	}
+	if holder := h.topology.Member(m.Addr); holder != nil && holder.Owner != m.Owner {
+		// Its command was killed between Release and Sync, or the subnet is small.
+		if err := h.evict(holder); err != nil {
+			return err
+		}
+	}
+	if h.topology.Admit(m) != nil {
+		if err := h.reap(0); err != nil {
+			return err
+		}
+		if err := h.topology.Admit(m); err != nil {
+			return err
+		}
+	}
+	h.served[m.Owner] = m
+	return h.put(m)
+}
+
+func (h *Host) evict(m *topology.Member) error {
+	if !m.Withdrawn {
+		if err := h.withdraw(m.Owner); err != nil {
+			return err
+		}
+	}
+	return h.forget([]netip.Addr{m.Addr})
+}
+
+func (h *Host) put(m *topology.Member) error {
+	delete(h.withdrawn, h.topology.Member(m.Addr))
+	return h.change(func(t *topology.Topology) topology.Update { return t.Put(m) })
+}
+
+func (h *Host) change(edit func(*topology.Topology) topology.Update) error {
+	h.topologyMu.Lock()
+	update := edit(h.topology)
+	h.topologyMu.Unlock()
+	return h.apply(update)
+}
+
+func (h *Host) withdraw(owner string) error {
+	served := h.served[owner]
+	if served == nil {
+		return h.unpublish(owner)
+	}
+	delete(h.served, owner)
+	m := *served
+	m.Withdrawn = true
+	h.withdrawn[&m] = time.Now()
+	return errors.Join(h.put(&m), h.unpublish(owner))
+}
+
+// reap forgets those that were withdrawn at least age ago. One that is still
+// in the registry has only failed to sync, and keeps its link and its rules.
+func (h *Host) reap(age time.Duration) error {
+	var gone []netip.Addr
+	for m, since := range h.withdrawn {
+		if time.Since(since) < age {
+			continue
+		}
+		if ep, err := h.registry.Lookup(m.Owner); errors.Is(err, fs.ErrNotExist) || err == nil && ep.Addr != m.Addr {
+			gone = append(gone, m.Addr)
+		}
+	}
+	return h.forget(gone)
+}
+
+func (h *Host) forget(gone []netip.Addr) error {
+	if len(gone) == 0 {
+		return nil
+	}
+	err := h.retirePairs(gone)
+	for _, addr := range gone {
+		delete(h.withdrawn, h.topology.Member(addr))
+		h.refusals.forget(addr)
+	}
+	err = errors.Join(err, h.change(func(t *topology.Topology) topology.Update { return t.Delete(gone...) }))
+	h.pruneRetired()
+	return err
+}
+
+// restore takes in what the registry holds, and binds its ports, before there
+// is a dataplane. One endpoint's trouble must not keep the network down, so it
+// is only logged; the next Sync of that endpoint tries again.
+func (h *Host) restore() {
+	records, err := h.registry.records()
+	if err != nil {
+		h.log.Error("restore endpoints", "error", err)
+	}
+	records = slices.DeleteFunc(records, func(rec record) bool { return rec.subnet() != h.settings.Subnet })
+	for _, rec := range records {
+		m := memberOf(rec)
+		if err := h.topology.Admit(m); err != nil {
+			h.log.Error("restore services", "owner", rec.Owner, "error", err)
+			m.Services = nil
+		}
+		h.served[m.Owner] = m
+		h.topology.Put(m)
+	}
+	// Only now, as the relays read the topology.
+	for _, rec := range records {
+		if len(rec.Ports) == 0 {
+			continue
+		}
+		if p, err := h.bind(rec.Endpoint); err == nil {
+			h.published[rec.Owner] = p
+		} else {
+			h.log.Error("restore ports", "owner", rec.Owner, "error", err)
+		}
+	}
+}
