@@ -22,7 +22,8 @@ ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
-VM_RUN ?= ^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
+VM_PKG ?= ./bpf ./network ./test/e2e
+VM_RUN ?= ^TestScript$$/^(limit_.*|confinement|pause|stats|metrics_storage)$$|^TestSeven|^Test(BackendSees|DenyHolds|NamesAre|XDPCarries)
 
 .PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
 
@@ -39,7 +40,7 @@ test: fixtures
 
 test-vm: fixtures
 	@scripts/require vm
-	go test -vet=off -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -run '$(VM_RUN)' ./test/e2e
+	go test -vet=off -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -p 1 -run '$(VM_RUN)' $(VM_PKG)
 
 test-systemd: build
 	@scripts/require run vm systemd

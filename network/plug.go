@@ -14,6 +14,7 @@ import (
 	"yoq/bpf"
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/netns"
+	"yoq/network/internal/nftplane"
 )
 
 const (
@@ -24,8 +25,8 @@ const (
 
 // Plug joins containerNS to the bridge in bridgeNS: it gets eth0, with ep's
 // address and a default route, and a working loopback. When Plug returns, the
-// link carries packets both ways. It is guarded, and reaches services, from the
-// next [Host.Sync] of ep on: let nothing in containerNS send before then.
+// link carries packets both ways. Rules and services may not hold for it until
+// [Host.Guard] or the next [Host.Sync]: let nothing in containerNS send before.
 //
 // Plug changes nothing in a namespace that is plugged in already, and finishes
 // the work of a Plug that was killed. Whether it succeeds or fails, what it
@@ -142,6 +143,9 @@ func (c cable) join(veth, bridge netlink.Link) error {
 	err := c.outside.LinkSetMaster(veth, bridge)
 	if errors.Is(err, unix.EXFULL) {
 		return fmt.Errorf("a Linux bridge holds at most %d containers; stop some, or use --network host or none", maxPorts)
+	}
+	if err == nil {
+		err = nftplane.Join(c.outside, c.ep.Addr, veth)
 	}
 	if err == nil {
 		err = c.outside.LinkSetUp(veth)

@@ -211,7 +211,7 @@ func (w *world) upstream(addr, answer string) {
 	handler := dns.HandlerFunc(func(rw dns.ResponseWriter, query *dns.Msg) {
 		reply := new(dns.Msg).SetReply(query)
 		name := query.Question[0].Name
-		count := map[string]int{"example.test.": 1, "big.test.": 100}[name]
+		count := map[string]int{"example.test.": 1, "big.test.": 100}[strings.ToLower(name)]
 		if count == 0 {
 			reply.Rcode = dns.RcodeNameError
 		}

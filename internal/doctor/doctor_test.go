@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/loader"
 	"yoq/network"
 )
 
@@ -94,7 +95,7 @@ func TestFindings(t *testing.T) {
 	disk := func(mib, inodes uint64) finding {
 		return judgeDisk("/state", unix.Statfs_t{Bsize: 1 << 20, Bavail: mib, Files: 1 << 20, Ffree: inodes})
 	}
-	denied := bpfTrial{err: unix.EPERM}
+	denied, noLoader := bpfTrial{err: unix.EPERM}, bpfTrial{err: loader.ErrAbsent}
 
 	for i, tc := range []struct {
 		got    finding
@@ -111,7 +112,8 @@ func TestFindings(t *testing.T) {
 		{with().limiting(false, nil).cgroups(), Warn, "unified_cgroup_hierarchy"},
 		{with().limiting(true, errors.New("delegate them")).cgroups(), Warn, "delegate them"},
 
-		{with().asUser(0).ebpf(), Warn, "run yoq as root"},
+		{with().asUser(0).trying(noLoader).ebpf(), Warn, "sudo yoq setup"},
+		{with().asUser(0).ebpf(), Pass, "the loader"},
 		{with().trying(denied).ebpf(), Warn, "CAP_BPF"},
 		{with().trying(bpfTrial{err: unix.ENOSYS}).ebpf(), Warn, "CONFIG_BPF_SYSCALL"},
 		{with(jit + "1").bpfJIT(), Pass, "compiled"},
@@ -155,7 +157,9 @@ func TestFindings(t *testing.T) {
 		{with().asUser(0).dataplane(), Warn, "install pasta"},
 		{with().serving(network.Status{Dataplane: network.BPF, Uplink: "host", KernelAnswers: 7}).dataplane(), Pass, "7 names answered in the kernel"},
 		{with().serving(network.Status{Dataplane: network.Userspace, Uplink: "host", DataplaneReason: "denied"}).dataplane(), Warn, "denied"},
-		{with().asUser(0).serving(network.Status{Dataplane: network.Userspace, Uplink: "pasta"}).dataplane(), Pass, "through pasta"},
+		{with().asUser(0).trying(noLoader).serving(network.Status{Dataplane: network.Userspace, Uplink: "pasta"}).dataplane(), Pass, "through pasta"},
+		{with().asUser(0).serving(network.Status{Dataplane: network.Userspace, Uplink: "pasta"}).dataplane(), Warn, "ask the loader again"},
+		{with().serving(network.Status{Dataplane: network.BPF, Uplink: "host", RefusedFlows: 3}).dataplane(), Warn, "full for 3"},
 		{with().asUser(0).serving(network.Status{Dataplane: network.Userspace, UplinkReason: "no route"}).dataplane(), Warn, "no route"},
 	} {
 		if tc.got.status != tc.status || !strings.Contains(tc.got.message, tc.words) {

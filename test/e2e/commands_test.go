@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"golang.org/x/sys/unix"
 
 	"yoq/test/testhost"
 )
@@ -17,7 +18,11 @@ func scriptCommands(h *testhost.Host) map[string]scriptCommand {
 		"capture":    plain("capture NAME REGEXP", 2, capture),
 		"eventually": eventually,
 		"exits":      plain("exits STATUS PROGRAM [ARG...]", 2, exits),
-		"refused":    plain("refused STATUS REGEXP PROGRAM [ARG...]", 3, refused),
+		"kill-yoq": plain("kill-yoq", 0, func(*testscript.TestScript, []string) {
+			h.Kill(unix.SIGKILL, "yoq-keeper")
+			h.Kill(unix.SIGKILL, "yoq-supervisor")
+		}),
+		"refused": plain("refused STATUS REGEXP PROGRAM [ARG...]", 3, refused),
 		"stop-keeper": plain("stop-keeper", 0, func(*testscript.TestScript, []string) {
 			h.StopKeeper()
 		}),

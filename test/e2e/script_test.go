@@ -25,7 +25,12 @@ func TestScript(t *testing.T) {
 	}
 	for _, file := range files {
 		t.Run(strings.TrimSuffix(filepath.Base(file), ".txtar"), func(t *testing.T) {
-			testhost.Both(t, hostFor(t, file), func(t *testing.T, h *testhost.Host) {
+			// A loader makes a third mode, beside rootless without one.
+			config, inModes := hostFor(t, file), testhost.Both
+			if config.Loader {
+				inModes = testhost.AllModes
+			}
+			inModes(t, config, func(t *testing.T, h *testhost.Host) {
 				testscript.Run(t, testscript.Params{
 					Files:       []string{file},
 					WorkdirRoot: h.Work,
@@ -65,6 +70,8 @@ func condition(h *testhost.Host, name string) (bool, error) {
 		return h.Rootless, nil
 	case "loader":
 		return h.Rootless && h.Loader, nil
+	case "bpf":
+		return !h.Rootless || h.Loader, nil
 	case "cgroup2":
 		return testhost.CgroupV2(), nil
 	}

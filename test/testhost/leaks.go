@@ -111,8 +111,10 @@ func linksIn(path string) ([]netlink.Link, error) {
 
 // addresses lists the reservations, and the links from their owners.
 func (h *Host) addresses() []string {
-	reserved, _ := filepath.Glob(filepath.Join(h.Runtime, "network/*/*")) // The pattern is well-formed.
-	return reserved
+	// The patterns are well-formed.
+	reserved, _ := filepath.Glob(filepath.Join(h.Runtime, "network/addresses/*"))
+	owners, _ := filepath.Glob(filepath.Join(h.Runtime, "network/owners/*"))
+	return append(reserved, owners...)
 }
 
 func subdirectories(dir string) []string {

@@ -29,10 +29,23 @@ func (p *Plane) Connect(addr netip.Addr, veth netlink.Link) error {
 			return explain("guard "+dataplane.Veth(addr), err)
 		}
 	}
+	return route(p.handle, addr, veth)
+}
+
+// Join does the part of Connect without which a new veth could not be reached,
+// if a Plane has the bridge in the calling thread's namespace.
+func Join(h *netlink.Handle, addr netip.Addr, veth netlink.Link) error {
+	if !proxiesARP() {
+		return nil
+	}
+	return route(h, addr, veth)
+}
+
+func route(h *netlink.Handle, addr netip.Addr, veth netlink.Link) error {
 	// A port that learns would log each frame from one of the host's MACs.
-	err := p.handle.LinkSetLearning(veth, false)
+	err := h.LinkSetLearning(veth, false)
 	if err == nil {
-		err = p.handle.NeighSet(ownedMAC(addr, veth))
+		err = h.NeighSet(ownedMAC(addr, veth))
 	}
 	if err != nil {
 		return fmt.Errorf("route the frames for %s: %w", addr, err)
