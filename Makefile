@@ -23,7 +23,9 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
 VM_PKG ?= ./bpf ./network ./test/e2e
-VM_RUN ?= ^TestScript$$/^(limit_.*|confinement|pause|stats|metrics_storage)$$|^TestSeven|^Test(BackendSees|DenyHolds|NamesAre|XDPCarries)
+VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCountsEach
+VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC))|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
 .PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
 
