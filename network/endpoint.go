@@ -27,10 +27,30 @@ type Endpoint struct {
 	Services []Service `json:"services,omitempty"`
 	// Draining keeps its services from giving it new flows.
 	Draining bool `json:"draining,omitempty"`
+	// Unready is as Draining, but is for health checks to set.
+	Unready bool `json:"unready,omitempty"`
+	// Hidden keeps its services' names from resolving on its account.
+	Hidden bool `json:"hidden,omitempty"`
+	// PortGroup has the endpoints that name it share the ports that they have
+	// in common, which then balance as a service does.
+	PortGroup string `json:"port_group,omitempty"`
+	// Networks say which names it sees, and may limit whom it reaches.
+	Networks []Membership `json:"networks,omitempty"`
 	// Rules limit what it can reach.
 	Rules []Rule `json:"rules,omitempty"`
 	// Collective gives priority to its traffic between unprivileged ports.
 	Collective bool `json:"collective,omitempty"`
+}
+
+// Membership puts an endpoint on a network, which exists while it has members.
+type Membership struct {
+	Name string `json:"name"`
+	// Isolated keeps it from all containers with which it shares no network.
+	Isolated bool `json:"isolated,omitempty"`
+	// Internal, if all its networks are, also keeps it from the host and the outside.
+	Internal bool `json:"internal,omitempty"`
+	// Reserved are names that mean a service on one of its networks, or nothing.
+	Reserved []string `json:"reserved,omitempty"`
 }
 
 func (ep Endpoint) subnet() netip.Prefix { return cmp.Or(ep.Subnet, Subnet()) }

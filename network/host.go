@@ -16,10 +16,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/bpf"
+	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
 	"yoq/network/internal/hostnet"
-	"yoq/network/internal/netns"
 	"yoq/network/internal/resolver"
 	"yoq/network/internal/topology"
 	"yoq/network/internal/uplink"

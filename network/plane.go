@@ -9,9 +9,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/bpf"
+	"yoq/internal/netns"
 	"yoq/network/internal/bpfplane"
 	"yoq/network/internal/dataplane"
-	"yoq/network/internal/netns"
 	"yoq/network/internal/nftplane"
 	"yoq/network/internal/resolver"
 	"yoq/network/internal/topology"

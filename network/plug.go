@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/bpf"
+	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
-	"yoq/network/internal/netns"
 	"yoq/network/internal/nftplane"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"yoq/network/internal/netns"
+	"yoq/internal/netns"
 )
 
 // links lists the links in ns.

@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
-	"yoq/network/internal/netns"
 	"yoq/network/internal/relay"
 	"yoq/network/internal/resolver"
 )

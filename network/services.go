@@ -14,6 +14,8 @@ import (
 // Service is a name that endpoints share, and its virtual address.
 type Service struct {
 	Name string `json:"name"`
+	// Network, if set, is where Name has this meaning.
+	Network string `json:"network,omitempty"`
 	// Addr is filled in by the registry. A name keeps it until the registry
 	// goes, even with no endpoint, unless the range runs short. It is derived
 	// from the name, so as a rule it is the same afterwards too.
@@ -66,7 +68,7 @@ func (r *Registry) allot(services []Service, within netip.Prefix) ([]Service, er
 			return nil, err
 		}
 		seen[name], a.taken[addr] = true, true
-		allotted = append(allotted, Service{name, addr})
+		allotted = append(allotted, Service{Name: name, Addr: addr})
 	}
 	return allotted, nil
 }

@@ -23,7 +23,7 @@ func TestServiceAddressFollowsFromItsName(t *testing.T) {
 	r, err := OpenRegistry(t.TempDir())
 	must(t, err)
 	ep, err := r.Put("c", serving("Web", "web"))
-	if want := (Service{"web", netip.MustParseAddr("10.43.179.73")}); err != nil || len(ep.Services) != 1 || ep.Services[0] != want {
+	if want := (Service{Name: "web", Addr: netip.MustParseAddr("10.43.179.73")}); err != nil || len(ep.Services) != 1 || ep.Services[0] != want {
 		t.Errorf("got %v, %v; want %v", ep.Services, err, want)
 	}
 }

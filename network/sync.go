@@ -91,7 +91,7 @@ func memberOf(rec record) *topology.Member {
 		m.Names = append(m.Names, strings.ToLower(name))
 	}
 	for _, s := range rec.Services {
-		m.Services = append(m.Services, topology.Service(s))
+		m.Services = append(m.Services, topology.Service{Name: s.Name, Addr: s.Addr})
 	}
 	for _, rule := range rec.Rules {
 		m.Rules = append(m.Rules, topology.Rule{Target: rule.Target, Allow: rule.Action == Allow})

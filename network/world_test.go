@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/bpf"
-	"yoq/network/internal/netns"
+	"yoq/internal/netns"
 	"yoq/network/internal/nettest"
 )
 

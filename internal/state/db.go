@@ -64,6 +64,14 @@ var migrations = []string{`
 		created_at INTEGER NOT NULL,
 		PRIMARY KEY (source, target)
 	) WITHOUT ROWID;
+`, `
+	ALTER TABLE volumes ADD COLUMN driver TEXT NOT NULL DEFAULT '{}';
+	CREATE TABLE secrets (
+		name       TEXT PRIMARY KEY,
+		sealed     BLOB NOT NULL, -- its first byte is the format
+		created_at INTEGER NOT NULL,
+		updated_at INTEGER NOT NULL
+	) WITHOUT ROWID;
 `}
 
 // ErrNotFound reports that there is no such row.

@@ -24,7 +24,7 @@ type Volume struct {
 func addVolume(ctx context.Context, tx *sql.Tx, v Volume) error {
 	labels, err := json.Marshal(v.Labels)
 	if err == nil {
-		_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volumes VALUES (?, ?, ?, ?)", v.Name, v.Anonymous, string(labels), time.Now().UnixNano())
+		_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volumes (name, anonymous, labels, created_at) VALUES (?, ?, ?, ?)", v.Name, v.Anonymous, string(labels), time.Now().UnixNano())
 	}
 	return err
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
-	"yoq/network/internal/netns"
 )
 
 // Plane is the tables of one network namespace.

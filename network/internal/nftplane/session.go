@@ -7,7 +7,7 @@ import (
 
 	"github.com/google/nftables"
 
-	"yoq/network/internal/netns"
+	"yoq/internal/netns"
 	nft "yoq/network/internal/nftexpr"
 )
 

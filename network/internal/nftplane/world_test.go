@@ -13,9 +13,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
-	"yoq/network/internal/netns"
 	"yoq/network/internal/nettest"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"yoq/network/internal/netns"
+	"yoq/internal/netns"
 )
 
 const (

@@ -1,0 +1,27 @@
+package manifest
+
+// Source says which files describe an app, and how to read them.
+type Source struct {
+	// Files are one manifest, or Compose files that each override the last.
+	// By default they are looked for in the working directory.
+	Files []string
+	// Name replaces the name that the files or their directory give the app.
+	Name string
+
+	// These are for Compose files. A service in Wanted is loaded whatever its profiles.
+	Profiles, EnvFiles, Wanted []string
+	ProjectDir                 string
+}
+
+// App is what was loaded.
+type App struct {
+	Snapshot
+	// Files lists all that was read or looked for, as absolute paths.
+	Files []string
+	// Environment has the variables that [Secret.Variable] names.
+	Environment map[string]string
+	// Inactive names the services that no enabled profile has. They are not
+	// in the snapshot, but are not obsolete either.
+	Inactive []string
+	Warnings []Problem
+}
