@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [netgo, osusergo, bench]
+  build-tags: [netgo, osusergo, bench, vm]
 
 linters:
   default: standard

@@ -25,7 +25,7 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 VM_PKG ?= ./bpf ./network ./test/e2e
 VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCountsEach
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC))|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
 .PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
 
@@ -42,7 +42,7 @@ test: fixtures
 
 test-vm: fixtures
 	@scripts/require vm
-	go test -vet=off -count=1 -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -p 1 -run '$(VM_RUN)' $(VM_PKG)
+	go test -vet=off -count=1 -tags netgo,osusergo,vm -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -p 1 -run '$(VM_RUN)' $(VM_PKG)
 
 test-systemd: build
 	@scripts/require run vm systemd
@@ -63,7 +63,7 @@ fuzz:
 lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
-	go vet -tags netgo,osusergo,bench ./...
+	go vet -tags netgo,osusergo,bench,vm ./...
 	$(GOLANGCI) run
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated

@@ -8,9 +8,10 @@
 // A container's mounts exist only in its own mount namespace and end with it.
 // A spec that asks for something that this package cannot do is refused.
 //
-// Three things go beyond the specification. A first mount of type "overlay" at
+// Four things go beyond the specification. A first mount of type "overlay" at
 // "/" is the root filesystem, mounted on Root.Path, with one "lowerdir+="
 // option for each layer, topmost first. The option "x-exact-target" keeps a
-// mount's target from being reached through a symlink. And host paths may never
-// pass through one, so that what the caller checked is what gets mounted.
+// mount's target from being reached through a symlink. Host paths may never
+// pass through one, so that what the caller checked is what gets mounted. And
+// with the option "x-nofollow" a bind's source may be one, and is mounted as such.
 package runtime

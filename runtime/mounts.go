@@ -51,7 +51,7 @@ func planRoot(plan *stage.Plan, spec *specs.Spec) {
 type mountOptions struct {
 	attributes      uint64
 	bind, recursive bool
-	exact           bool
+	exact, noFollow bool
 	filesystem      []string
 }
 
@@ -76,6 +76,8 @@ func parseMountOptions(m specs.Mount) mountOptions {
 			o.attributes &^= bits
 		} else if option == "x-exact-target" {
 			o.exact = true
+		} else if option == "x-nofollow" {
+			o.noFollow = true
 		} else if option == "bind" || option == "rbind" {
 			o.bind, o.recursive = true, option == "rbind"
 		} else {
@@ -100,12 +102,15 @@ func (o mountOptions) targetFlags(destination string) uint64 {
 }
 
 func planBind(plan *stage.Plan, source, destination string, o mountOptions) {
-	var recursive uint64
+	var recursive, openFlags uint64
 	if o.recursive {
 		recursive = 1
 	}
+	if o.noFollow {
+		openFlags = unix.O_NOFOLLOW
+	}
 	plan.Add(stage.Bind, fmt.Sprintf("mount %s on %s", source, destination),
-		stage.Numbers{o.attributes, o.targetFlags(destination), recursive}, destination, source)
+		stage.Numbers{o.attributes, o.targetFlags(destination), recursive, openFlags}, destination, source)
 }
 
 func planFilesystem(plan *stage.Plan, kind, source, destination string, o mountOptions) {

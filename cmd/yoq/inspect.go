@@ -97,5 +97,5 @@ func inspect(ctx context.Context, e *engine.Engine, in *inspection, kind inspect
 	if err != nil {
 		return err
 	}
-	return describe(in, view.NewContainerDetail(c), view.NewDockerContainer(c, e.ImageID(c), e.VolumePath))
+	return describe(in, view.NewContainerDetail(c), view.NewDockerContainer(c, e.ImageID(c), volumeLocator(ctx, e)))
 }

@@ -35,7 +35,7 @@ func newRootCommand() *cobra.Command {
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
 		group("image", "Manage images", append(imageCommands(),
 			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
-		newVolumeCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
+		newVolumeCommand(), newSecretCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
 		newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newSetupCommand(), newVersionCommand())
 	return root
 }

@@ -138,6 +138,7 @@ func (f *containerFlags) registerStorage(flags *pflag.FlagSet) {
 	flags.FuncP("volume", "v", "Mount a host path or a volume: `[source:]target[:ro]`", each(&c.Mounts, container.ParseVolume))
 	flags.Func("mount", "Mount as -v does, or by `fields`: type=bind|volume|tmpfs,source=…,target=…[,readonly]", each(&c.Mounts, container.ParseMount))
 	flags.Func("tmpfs", "Mount a tmpfs: `target[:options]`", each(&c.Mounts, container.ParseTmpfs))
+	flags.Func("secret", "Hand over a secret: `name`[,target=PATH][,uid=,gid=,mode=] as a file, or name,env=VARIABLE", each(&c.Secrets, container.ParseSecret))
 	flags.BoolVar(&f.sensitive, "allow-sensitive-mount", false, "Allow mounting the host's system directories and yoq's state")
 	flags.Func("device", "Pass a host device in: `source[:target]`", each(&c.Devices, container.ParseDevice))
 	flags.BoolVar(&c.ReadOnly, "read-only", false, "Make the root filesystem read-only")

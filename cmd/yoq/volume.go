@@ -11,6 +11,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/state"
 	"yoq/internal/view"
+	"yoq/storage"
 )
 
 func newVolumeCommand() *cobra.Command {
@@ -19,11 +20,22 @@ func newVolumeCommand() *cobra.Command {
 }
 
 func newVolumeCreateCommand() *cobra.Command {
-	labels := map[string]string{}
+	var driver string
+	labels, options := map[string]string{}, map[string]string{}
 	cmd := &cobra.Command{
 		Use: "create [flags] [NAME]", Short: "Create a volume", Args: takes(0, 1),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			name, err := e.CreateVolume(ctx, strings.Join(args, ""), labels)
+			name := strings.Join(args, "")
+			spec, err := storage.Parse(driver, options)
+			switch {
+			case err != nil:
+			case spec.Driver == storage.Local && (driver == "" || name == ""):
+				name, err = e.CreateVolume(ctx, name, labels)
+			case name == "":
+				err = fmt.Errorf("the %s driver needs a name for the volume; give one", spec.Driver)
+			default:
+				err = e.DefineVolume(ctx, name, spec, labels)
+			}
 			if err == nil {
 				_, err = fmt.Println(name)
 			}
@@ -31,7 +43,23 @@ func newVolumeCreateCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().Func("label", "Attach a `key=value` label", label(labels))
+	cmd.Flags().StringVarP(&driver, "driver", "d", "", "The `driver`: local (the default), host, nfs or parallel")
+	cmd.Flags().FuncP("opt", "o", "Set a driver's `key=value` option: path, and for nfs also server and options", func(s string) error {
+		key, value, found := strings.Cut(s, "=")
+		if options[key] = value; !found {
+			return fmt.Errorf("option %q has no value; write key=value", s)
+		}
+		return nil
+	})
 	return cmd
+}
+
+// volumeLocator says where a volume's files are, by its name.
+func volumeLocator(ctx context.Context, e *engine.Engine) func(string) string {
+	return func(name string) string {
+		v, _ := e.Volume(ctx, name) // It goes only after its containers.
+		return e.VolumeLocation(v)
+	}
 }
 
 func newVolumeListCommand() *cobra.Command {
@@ -43,7 +71,7 @@ func newVolumeListCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			volumes := view.Map(rows, func(v state.Volume) view.Volume { return view.NewVolume(v, e.VolumePath(v.Name)) })
+			volumes := view.Map(rows, func(v state.Volume) view.Volume { return view.NewVolume(v, e.VolumeLocation(v)) })
 			if volumes, err = view.VolumeFilters().Apply(f.filters, volumes); err != nil {
 				return err
 			}
@@ -53,7 +81,7 @@ func newVolumeListCommand() *cobra.Command {
 			return view.Format(os.Stdout, f.template(view.VolumeTable, "{{.Name}}"), &view.VolumeHeader, view.Map(volumes, view.Volume.Docker))
 		}),
 	}
-	f.register(cmd, "dangling, label, name")
+	f.register(cmd, "dangling, driver, label, name")
 	return cmd
 }
 
@@ -68,7 +96,7 @@ func newVolumeInspectCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				v := view.NewVolume(row, e.VolumePath(name))
+				v := view.NewVolume(row, e.VolumeLocation(row))
 				return describe(&in, v, v.Docker())
 			})
 		}),

@@ -56,6 +56,8 @@ type Config struct {
 	Devices  []Device `json:"devices"`
 	ReadOnly bool     `json:"read_only"`
 	ShmSize  int64    `json:"shm_size"`
+	Secrets  []Secret `json:"secrets,omitempty"`
+	Files    []File   `json:"files,omitempty"`
 
 	Capabilities []string            `json:"capabilities"`
 	KeepID       bool                `json:"keep_id"`
@@ -117,7 +119,7 @@ func (c Config) Validate() error {
 	if i := slices.IndexFunc(texts, func(s string) bool { return !utf8.ValidString(s) }); i >= 0 {
 		return fmt.Errorf("%.40q is not UTF-8; convert it", texts[i])
 	}
-	return nil
+	return c.validateFiles()
 }
 
 // CheckName refuses a name that could not serve as a DNS label.

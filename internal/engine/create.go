@@ -71,6 +71,9 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 	if _, err := e.checkMounts(c.Config.Mounts); err != nil {
 		return err
 	}
+	if err := e.checkHandout(ctx, c.Config); err != nil {
+		return err
+	}
 
 	lease, err := e.store.Lease()
 	if err != nil {

@@ -39,6 +39,11 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
+	secrets, err := e.secretEnv(ctx, config.Secrets)
+	if err != nil {
+		return nil, err
+	}
+	config.Env = container.MergeEnv(config.Env, secrets, req.Env) // after Validate, which quotes what it refuses
 	session, err := execIn(ctx, run, config, req.Console)
 	if err != nil && !run.Alive() {
 		err = notRunning(c)

@@ -46,6 +46,8 @@ type launch struct {
 	spec     *specs.Spec
 	process  *runtime.Launch
 	session  *runtime.Session
+
+	filesHeld *os.File // a share in the lock on secrets and files
 }
 
 // A step's undo runs even if the step itself failed, and after Ctrl-C.
@@ -103,6 +105,7 @@ func (e *Engine) newLaunch(c state.Container, img *image.Image) *launch {
 func (e *Engine) launch(ctx context.Context, c *state.Container, img *image.Image, console Console) (*Attachment, error) {
 	l := e.newLaunch(*c, img)
 	l.console = console
+	defer l.releaseFiles()
 	if err := runSteps(ctx, append(l.steps(), step{"start", l.start, nil})); err != nil {
 		return nil, err
 	}
@@ -190,6 +193,9 @@ func (l *launch) confine(ctx context.Context) error {
 		return err
 	}
 	if err := l.addMounts(ctx, root); err != nil {
+		return err
+	}
+	if err := l.handOut(ctx); err != nil {
 		return err
 	}
 	return l.process.Confine()

@@ -89,10 +89,11 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 			}
 			mounts = append(mounts, specs.Mount{Destination: m.Target, Type: "tmpfs", Options: append(options, m.Options...)})
 		case container.VolumeMount:
-			if err := l.prepareVolume(ctx, m, root); err != nil {
+			mount, err := l.volumeMount(ctx, m, root)
+			if err != nil {
 				return fmt.Errorf("volume %s: %w", m.Source, err)
 			}
-			mounts = append(mounts, bind(l.VolumePath(m.Source), m.Target, m.ReadOnly))
+			mounts = append(mounts, mount)
 		case container.BindMount:
 			mounts = append(mounts, l.bindFromHost(m))
 		}

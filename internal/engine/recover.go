@@ -33,7 +33,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 	}
 	errs := errors.Join(e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx))
 	if len(present) > 0 {
-		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx))
+		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx), e.recoverFiles(ctx))
 	}
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(present, maps.Keys(unsettled))))) {
 		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) {

@@ -24,11 +24,11 @@ func (e *Engine) volumeDir(name string) string { return filepath.Join(e.home, "v
 // trashDir takes directories in one rename, to be deleted at leisure.
 func (e *Engine) trashDir() string { return filepath.Join(e.home, "trash") }
 
-// VolumePath is where a volume's files are on the host.
+// VolumePath is where a local volume's files are on the host.
 func (e *Engine) VolumePath(name string) string { return filepath.Join(e.volumeDir(name), "data") }
 
-// CreateVolume makes a volume unless it exists, and returns its name, which
-// it chooses if name is empty.
+// CreateVolume makes a local volume unless there is one of any kind by that
+// name. It returns the name, which it chooses if name is empty.
 func (e *Engine) CreateVolume(ctx context.Context, name string, labels map[string]string) (string, error) {
 	v := state.Volume{Name: cmp.Or(name, randomHex(16)), Anonymous: name == "", Labels: labels}
 	if err := container.CheckVolumeName(v.Name); err != nil {
@@ -48,7 +48,7 @@ func (e *Engine) Volume(ctx context.Context, name string) (state.Volume, error) 
 	return e.db.Volume(ctx, name)
 }
 
-// RemoveVolume deletes a volume that no container has.
+// RemoveVolume forgets a volume that no container has. Only a local one's files are deleted.
 func (e *Engine) RemoveVolume(ctx context.Context, name string) error {
 	trashed := filepath.Join(e.trashDir(), randomHex(8))
 	err := e.db.DeleteVolume(ctx, name, func() error {

@@ -8,17 +8,18 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"runtime"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"yoq/internal/thread"
 )
 
 // Do runs fn on a thread in the namespace ns. Sockets that fn opens stay in
 // ns; goroutines that it starts do not run there.
 func Do(ns *os.File, fn func() error) error {
-	return onSpareThread(func() error {
+	return thread.Spare(func() error {
 		if err := Enter(ns); err != nil {
 			return err
 		}
@@ -44,7 +45,7 @@ func Enter(ns *os.File) error {
 
 // New makes a namespace, which lasts while it is open or in use.
 func New() (ns *os.File, err error) {
-	err = onSpareThread(func() error {
+	err = thread.Spare(func() error {
 		switch err := unix.Unshare(unix.CLONE_NEWNET); err {
 		case nil:
 		case unix.ENOSPC:
@@ -84,20 +85,4 @@ func Dialer(ns *os.File) *net.Dialer {
 		}
 		return os.NewSyscallError("dup3", err)
 	}}
-}
-
-func onSpareThread(fn func() error) error {
-	done := make(chan error, 1)
-	go func() {
-		runtime.LockOSThread() // Left locked, the thread ends with the goroutine.
-		if unix.Gettid() != unix.Getpid() {
-			done <- fn()
-			return
-		}
-		// The main thread cannot end, and /proc/self shows its namespace.
-		// Holding it sends the second try elsewhere.
-		defer runtime.UnlockOSThread()
-		done <- onSpareThread(fn)
-	}()
-	return <-done
 }

@@ -83,6 +83,9 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 		if hasCode(err, sqlite3.SQLITE_CONSTRAINT_UNIQUE) {
 			return &NameTakenError{c.Name}
 		}
+		if err == nil {
+			err = requireSecrets(ctx, tx, c.Config.Secrets)
+		}
 		for _, v := range volumes {
 			if err == nil {
 				err = addVolume(ctx, tx, v)

@@ -1,6 +1,6 @@
 // Package state keeps what users have asked for, in SQLite: image names,
-// containers, volumes and policies. What the kernel knows, such as PIDs, is
-// not here.
+// containers, volumes, policies and sealed secrets. What the kernel knows, such
+// as PIDs, is not here.
 //
 // Any number of processes may use the database at once, and any may be killed.
 // A power cut can lose the last changes, but never part of one.

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"yoq/storage"
 )
 
 // Volume is a volume's row.
@@ -15,8 +17,10 @@ type Volume struct {
 	Name string
 	// Anonymous is set if yoq chose the name. It may go with its container.
 	Anonymous bool
-	Labels    map[string]string
-	Created   time.Time
+	// Spec is read in its normal form.
+	Spec    storage.Spec
+	Labels  map[string]string
+	Created time.Time
 	// Users names the containers that mount it. It is not stored with the row.
 	Users []string
 }
@@ -29,24 +33,39 @@ func addVolume(ctx context.Context, tx *sql.Tx, v Volume) error {
 	return err
 }
 
-// AddVolume stores v, unless its name is there already.
+// AddVolume stores v as a local volume, unless its name is there already.
 func (db *DB) AddVolume(ctx context.Context, v Volume) error {
 	return db.transact(ctx, func(tx *sql.Tx) error { return addVolume(ctx, tx, v) })
 }
 
-const selectVolumes = `SELECT name, anonymous, labels, created_at, (
+// PutVolume stores a named volume. Of one that is there already it changes only the spec.
+func (db *DB) PutVolume(ctx context.Context, v Volume) error {
+	spec, err := json.Marshal(v.Spec)
+	if err != nil {
+		return err
+	}
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		err := addVolume(ctx, tx, v)
+		if err == nil {
+			_, err = tx.ExecContext(ctx, "UPDATE volumes SET driver = ? WHERE name = ?", string(spec), v.Name)
+		}
+		return err
+	})
+}
+
+const selectVolumes = `SELECT name, anonymous, driver, labels, created_at, (
 	SELECT json_group_array(c.name) FROM volume_users u JOIN containers c ON c.id = u.container WHERE u.volume = volumes.name
 ) FROM volumes `
 
 func scanVolume(rows *sql.Rows) (Volume, error) {
 	var v Volume
-	var labels, users []byte
+	var spec, labels, users []byte
 	var created int64
-	if err := rows.Scan(&v.Name, &v.Anonymous, &labels, &created, &users); err != nil {
+	if err := rows.Scan(&v.Name, &v.Anonymous, &spec, &labels, &created, &users); err != nil {
 		return v, err
 	}
-	v.Created = fromNanos(created)
-	err := errors.Join(json.Unmarshal(labels, &v.Labels), json.Unmarshal(users, &v.Users))
+	err := errors.Join(json.Unmarshal(spec, &v.Spec), json.Unmarshal(labels, &v.Labels), json.Unmarshal(users, &v.Users))
+	v.Spec, v.Created = v.Spec.Normal(), fromNanos(created)
 	return v, err
 }
 
@@ -73,7 +92,7 @@ func (db *DB) Volume(ctx context.Context, name string) (Volume, error) {
 	return oneVolume(name, rows, err)
 }
 
-// ErrInUse reports that a container has a volume.
+// ErrInUse reports that a container has a volume or a secret.
 var ErrInUse = errors.New("in use")
 
 // DeleteVolume forgets a volume that no container has. It calls discard, to

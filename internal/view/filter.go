@@ -131,6 +131,7 @@ func VolumeFilters() Filters[Volume] {
 	return Filters[Volume]{
 		"label":    byLabel(func(v Volume) map[string]string { return v.Labels }),
 		"name":     byPattern(func(v Volume) []string { return []string{v.Name} }),
+		"driver":   byPattern(func(v Volume) []string { return []string{v.Driver} }),
 		"dangling": byBool(func(v Volume) bool { return len(v.Containers) == 0 }),
 	}
 }

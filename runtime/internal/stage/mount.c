@@ -181,7 +181,7 @@ int op_mount(struct call *c)
 
 int op_bind(struct call *c)
 {
-	scoped int source = open_host(c->str[1], 0);
+	scoped int source = open_host(c->str[1], c->num[3]);
 
 	if (source < 0)
 		return -1;

@@ -35,7 +35,7 @@ enum op_code {
 	OP_BIND_ROOT,    /* ; directory */
 	OP_SEND_ROOT,
 	OP_MOUNT,        /* attributes, target flags; target, type, source, option... */
-	OP_BIND,         /* attributes, target flags, recursive; target, source */
+	OP_BIND,         /* attributes, target flags, recursive, open flags; target, source */
 	OP_MKDIR,        /* ; path */
 	OP_SYMLINK,      /* ; path, destination */
 	OP_MASK,         /* ; path */

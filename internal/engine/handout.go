@@ -1,0 +1,170 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"yoq/internal/atomicfile"
+	"yoq/internal/container"
+	"yoq/internal/handout"
+)
+
+// handoutRecord, in a run directory, says where the container has its tmpfs.
+type handoutRecord struct {
+	Dir    string `json:"dir"`
+	Device uint64 `json:"device"`
+}
+
+const handoutVersion = 1
+
+func (e *Engine) handoutRecordOf(id string) string {
+	return filepath.Join(e.run.Container(id), "handout.json")
+}
+
+// filesOf returns what a container's secrets and files hold now.
+func (e *Engine) filesOf(ctx context.Context, config container.Config) (files []handout.File, err error) {
+	for _, s := range config.Secrets {
+		if s.Env != "" {
+			continue
+		}
+		value, err := e.Secret(ctx, s.Name)
+		if err != nil {
+			return nil, err
+		}
+		files = append(files, handout.File{Target: s.Target, Content: value, UID: s.UID, GID: s.GID, Mode: s.Mode})
+	}
+	for _, f := range config.Files {
+		files = append(files, handout.File{Target: f.Target, Content: []byte(f.Content), UID: f.UID, GID: f.GID, Mode: f.Mode})
+	}
+	if len(files) == 0 {
+		return nil, nil
+	}
+
+	uids, gids, err := idMappings(config.KeepID)
+	if err != nil {
+		return nil, err
+	}
+	for i, f := range files {
+		uid, hasUID := ownID(uids, f.UID)
+		gid, hasGID := ownID(gids, f.GID)
+		if !hasUID || !hasGID {
+			return nil, fmt.Errorf("the owner %d:%d of %s is not mapped; give yourself a wider range in /etc/subuid and /etc/subgid", f.UID, f.GID, f.Target)
+		}
+		if err := checkTarget(f.Target); err != nil {
+			return nil, err
+		}
+		files[i].UID, files[i].GID, files[i].Mode = uid, gid, cmp.Or(f.Mode, 0o444)
+	}
+	return files, nil
+}
+
+// ownID returns our number for a container's id. Root's files are the user's
+// even under keep-id, as the image's are.
+func ownID(ranges []specs.LinuxIDMapping, id uint32) (uint32, bool) {
+	for _, r := range ranges {
+		if id != 0 && id >= r.ContainerID && id-r.ContainerID < r.Size {
+			return r.HostID + id - r.ContainerID, true
+		}
+	}
+	return 0, id == 0
+}
+
+// checkHandout refuses secrets and files that a launch would.
+func (e *Engine) checkHandout(ctx context.Context, config container.Config) error {
+	if _, err := e.secretEnv(ctx, config.Secrets); err != nil {
+		return err
+	}
+	_, err := e.filesOf(ctx, config)
+	return err
+}
+
+// handOut adds the secrets and files to the spec. It must follow the user's
+// mounts, since a target may lie in one.
+func (l *launch) handOut(ctx context.Context) (err error) {
+	if len(l.config.Secrets)+len(l.config.Files) == 0 {
+		return nil
+	}
+	// Shared until the program runs, so that a change either precedes the files or finds them.
+	if l.filesHeld, err = l.run.Locks().Share(l.filesLock()); err != nil {
+		return err
+	}
+	env, err := l.secretEnv(ctx, l.config.Secrets)
+	if err != nil {
+		return err
+	}
+	l.spec.Process.Env = container.MergeEnv(l.spec.Process.Env, env)
+	files, err := l.filesOf(ctx, l.config)
+	if err != nil || len(files) == 0 {
+		return err
+	}
+	return l.mountFiles(files)
+}
+
+func (l *launch) releaseFiles() {
+	if l.filesHeld != nil {
+		_ = l.filesHeld.Close()
+	}
+}
+
+func (l *launch) mountFiles(files []handout.File) error {
+	source, ns, err := l.stagingDir("handout")
+	if err != nil {
+		return err
+	}
+	defer ns.Close()
+	tmpfs, err := handout.Create(ns, source)
+	if err != nil {
+		return err
+	}
+	defer tmpfs.Close()
+
+	// In /dev the mount point is in no layer, and has no parent that could be renamed.
+	record := handoutRecord{Dir: "/dev/.yoq", Device: tmpfs.Device}
+	if slices.ContainsFunc(l.config.Mounts, func(m container.Mount) bool { return m.Target == "/dev" }) {
+		record.Dir = "/.yoq"
+	}
+	mount := func(source, target string, options ...string) {
+		l.spec.Mounts = append(l.spec.Mounts, specs.Mount{Source: source, Destination: target, Options: append(options, "bind", "ro")})
+	}
+	mount(source, record.Dir, "x-exact-target")
+	whole := ownsSecretsDir(l.config)
+	if whole {
+		mount(handout.FilePath(source, container.SecretsDir), container.SecretsDir)
+	}
+	for _, f := range files {
+		if err := tmpfs.Put(f); err != nil {
+			return err
+		}
+		if whole && within(f.Target, container.SecretsDir) {
+			continue
+		}
+		if err := tmpfs.Link(f.Target, record.Dir); err != nil {
+			return err
+		}
+		mount(handout.LinkPath(source, f.Target), f.Target, "x-nofollow")
+	}
+	return atomicfile.Write(l.handoutRecordOf(l.id), handoutVersion, record)
+}
+
+// ownsSecretsDir reports whether the tmpfs can supply /run/secrets as a whole,
+// with plain files. It cannot if anything else goes there, as through /var/run.
+func ownsSecretsDir(config container.Config) bool {
+	inside := func(target string) bool { return strings.HasPrefix(target, container.SecretsDir+"/") }
+	others := config.FileTargets()
+	if !slices.ContainsFunc(others, inside) {
+		return false
+	}
+	others = slices.DeleteFunc(others, inside)
+	for _, m := range config.Mounts {
+		others = append(others, m.Target)
+	}
+	return !slices.ContainsFunc(others, func(target string) bool {
+		return within(strings.TrimPrefix(target, "/var"), container.SecretsDir)
+	})
+}
