@@ -89,6 +89,11 @@ static __always_inline struct mac mac_of(__be32 addr)
 	return (struct mac){ bpf_htons(0x0200 | 'y'), { addr, addr >> 16 } };
 }
 
+static __always_inline __be32 join_halves(const __be16 addr[2])
+{
+	return addr[0] | (__u32)addr[1] << 16;
+}
+
 static __always_inline bool is_mac_of(const struct mac *mac, __be32 addr)
 {
 	struct mac want = mac_of(addr);

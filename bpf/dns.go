@@ -18,8 +18,19 @@ type DNS struct {
 type dnsObjects struct {
 	DnsIntercept *ebpf.Program `ebpf:"dns_intercept"`
 	DnsNames     *ebpf.Map     `ebpf:"dns_names"`
+	DnsViews     *ebpf.Map     `ebpf:"dns_views"`
 	DnsCounters  *ebpf.Map     `ebpf:"dns_counters"`
 }
+
+// A View is a set of names. A client is answered from its own view and then
+// from [GlobalView]; with none, from that and then from [DefaultView].
+type View uint32
+
+// The views that are no client's own.
+const (
+	GlobalView View = iota
+	DefaultView
+)
 
 // LoadDNS loads a program that answers UDP queries sent to port 53 of the
 // IPv4 address resolver. It knows no names yet.
@@ -42,10 +53,16 @@ func LoadDNS(resolver netip.Addr) (*DNS, error) {
 // direct-action mode. It remains d's to close.
 func (d *DNS) Program() *ebpf.Program { return d.objects.DnsIntercept }
 
-// Set makes name, in any case, resolve to the IPv4 address addr. Queries for
-// a name of more than 126 characters or 8 labels stay misses.
+// Set is [DNS.SetIn] for the global view.
 func (d *DNS) Set(name string, addr netip.Addr, ttl time.Duration) error {
-	key, fits := nameKey(name)
+	return d.SetIn(GlobalView, name, addr, ttl)
+}
+
+// SetIn makes name, in any case, resolve to the IPv4 address addr, or with
+// 0.0.0.0 to NXDOMAIN. Queries for a name of more than 126 characters or 8
+// labels stay misses.
+func (d *DNS) SetIn(view View, name string, addr netip.Addr, ttl time.Duration) error {
+	key, fits := nameKey(view, name)
 	if !fits {
 		return nil
 	}
@@ -56,14 +73,30 @@ func (d *DNS) Set(name string, addr netip.Addr, ttl time.Duration) error {
 	return nil
 }
 
-// Delete forgets name, if it is known.
-func (d *DNS) Delete(name string) error {
-	key, fits := nameKey(name)
+// Delete is [DNS.DeleteIn] for the global view.
+func (d *DNS) Delete(name string) error { return d.DeleteIn(GlobalView, name) }
+
+// DeleteIn forgets name, if view has it.
+func (d *DNS) DeleteIn(view View, name string) error {
+	key, fits := nameKey(view, name)
 	if !fits {
 		return nil
 	}
 	if err := remove(d.objects.DnsNames, key); err != nil {
 		return fmt.Errorf("delete name %s: %w", name, err)
+	}
+	return nil
+}
+
+// SetView gives client a view of its own. [GlobalView] takes it away.
+func (d *DNS) SetView(client netip.Addr, view View) (err error) {
+	if view == GlobalView {
+		err = remove(d.objects.DnsViews, word(client))
+	} else {
+		err = put(d.objects.DnsViews, word(client), uint32(view), "clients", "remove some containers")
+	}
+	if err != nil {
+		return fmt.Errorf("set the names that %s sees: %w", client, err)
 	}
 	return nil
 }
@@ -84,10 +117,11 @@ func (d *DNS) Counts() (hits, misses uint64, err error) {
 
 // Close releases d's file descriptors. An attached program keeps answering.
 func (d *DNS) Close() error {
-	return errors.Join(d.objects.DnsIntercept.Close(), d.objects.DnsNames.Close(), d.objects.DnsCounters.Close())
+	return errors.Join(d.objects.DnsIntercept.Close(), d.objects.DnsNames.Close(), d.objects.DnsViews.Close(), d.objects.DnsCounters.Close())
 }
 
-func nameKey(name string) (key netName, fits bool) {
+func nameKey(view View, name string) (key netName, fits bool) {
+	key.View = uint32(view)
 	var wire []byte
 	for label := range strings.SplitSeq(strings.ToLower(name), ".") {
 		wire = append(append(wire, byte(len(label))), label...)

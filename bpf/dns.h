@@ -17,6 +17,7 @@
 #define DNS_RECURSION_DESIRED 0x0100
 #define DNS_RECURSION_AVAILABLE 0x0080
 #define DNS_CHECKING_DISABLED 0x0010
+#define DNS_NAME_ERROR 0x0003
 
 /* A compression pointer to the name that follows the header. */
 #define DNS_NAME_OF_QUESTION 0xc00c

@@ -14,11 +14,16 @@
 #define DNS_OFFSET (UDP_OFFSET + sizeof(struct udphdr))
 #define NAME_OFFSET (DNS_OFFSET + sizeof(struct dns_header))
 
-/* In wire format and lower case, padded with zeroes. */
+/* A view is a set of names. These two always exist. */
+#define VIEW_GLOBAL 0
+#define VIEW_DEFAULT 1
+
 struct name {
-	__u8 wire[NAME_SIZE];
+	__u8 wire[NAME_SIZE]; /* In lower case, padded with zeroes. */
+	__u32 view;
 };
 
+/* With address 0, the name does not exist. */
 struct record {
 	__u8 addr[4];
 	__u32 ttl;
@@ -35,6 +40,15 @@ struct {
 	__type(key, struct name);
 	__type(value, struct record);
 } dns_names SEC(".maps");
+
+/* From a client's address to its view, if it has one of its own. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_LINKS);
+	__type(key, __be32);
+	__type(value, __u32);
+} dns_views SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
@@ -115,8 +129,9 @@ static __always_inline bool read_query(struct __sk_buff *skb, struct query *q, _
 static __always_inline long write_records(struct __sk_buff *skb, struct query *q,
 					  const struct record *record)
 {
-	bool wants_a = q->question.type == bpf_htons(DNS_TYPE_A) ||
-		       q->question.type == bpf_htons(DNS_TYPE_ANY);
+	__be32 addr = *(__be32 *)record->addr;
+	bool wants_a = addr && (q->question.type == bpf_htons(DNS_TYPE_A) ||
+				q->question.type == bpf_htons(DNS_TYPE_ANY));
 	__u32 opt_offset = q->question_end + (wants_a ? sizeof(struct dns_a) : 0);
 	struct dns_a a = {
 		.name = bpf_htons(DNS_NAME_OF_QUESTION),
@@ -124,7 +139,7 @@ static __always_inline long write_records(struct __sk_buff *skb, struct query *q
 		.class = bpf_htons(DNS_CLASS_IN),
 		.ttl = bpf_htonl(record->ttl),
 		.len = bpf_htons(sizeof(a.addr)),
-		.addr = *(__be32 *)record->addr,
+		.addr = addr,
 	};
 	struct dns_opt opt = {
 		.type = bpf_htons(DNS_TYPE_OPT),
@@ -135,6 +150,8 @@ static __always_inline long write_records(struct __sk_buff *skb, struct query *q
 	q->dns.answers = bpf_htons(wants_a);
 	q->dns.flags &= bpf_htons(DNS_RECURSION_DESIRED | DNS_CHECKING_DISABLED);
 	q->dns.flags |= bpf_htons(DNS_RESPONSE | DNS_AUTHORITATIVE | DNS_RECURSION_AVAILABLE);
+	if (!addr)
+		q->dns.flags |= bpf_htons(DNS_NAME_ERROR);
 
 	return bpf_skb_change_tail(skb, opt_offset + (q->dns.additionals ? sizeof(opt) : 0), 0) ||
 	       bpf_skb_store_bytes(skb, DNS_OFFSET, &q->dns, sizeof(q->dns), 0) ||
@@ -173,15 +190,30 @@ static __always_inline long write_headers(struct __sk_buff *skb, struct udp_head
 	       set_udp_checksum(skb, h, datagram, sizeof(datagram));
 }
 
+/* A client's own view comes before the global one, and the default view after it. */
 static __always_inline const struct record *look_up(struct __sk_buff *skb, struct query *q)
 {
-	__u64 name[NAME_SIZE / 8] = {};
+	union {
+		struct name name;
+		__u64 words[NAME_SIZE / 8];
+	} key = {};
+	__be32 client = q->net.ip.saddr;
 
-	if (!read_query(skb, q, name))
+	if (!read_query(skb, q, key.words))
 		return NULL;
 	for (int i = 0; i < NAME_SIZE / 8; i++)
-		name[i] = to_lower(name[i]);
-	return bpf_map_lookup_elem(&dns_names, name);
+		key.words[i] = to_lower(key.words[i]);
+
+	const __u32 *own = bpf_map_lookup_elem(&dns_views, &client);
+
+	key.name.view = own ? *own : VIEW_GLOBAL;
+
+	const struct record *record = bpf_map_lookup_elem(&dns_names, &key);
+
+	if (record)
+		return record;
+	key.name.view = key.name.view == VIEW_GLOBAL ? VIEW_DEFAULT : VIEW_GLOBAL;
+	return bpf_map_lookup_elem(&dns_names, &key);
 }
 
 SEC("tc")

@@ -51,12 +51,15 @@ func question(name string, qtype uint16) *dns.Msg {
 	return new(dns.Msg).SetQuestion(name+".", qtype)
 }
 
-// wantReply checks every byte of the frame, both checksums included.
+// wantReply checks every byte of the frame, both checksums included. With
+// 0.0.0.0 it wants NXDOMAIN.
 func wantReply(t failer, d resolver, query *dns.Msg, addr netip.Addr) {
 	t.Helper()
 	reply := new(dns.Msg).SetReply(query)
 	reply.Authoritative, reply.RecursionAvailable, reply.Compress = true, true, true
-	if q := query.Question[0]; q.Qtype == dns.TypeA || q.Qtype == dns.TypeANY {
+	if q := query.Question[0]; addr.IsUnspecified() {
+		reply.Rcode = dns.RcodeNameError
+	} else if q.Qtype == dns.TypeA || q.Qtype == dns.TypeANY {
 		header := dns.RR_Header{Name: q.Name, Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: 5}
 		reply.Answer = []dns.RR{&dns.A{Hdr: header, A: addr.AsSlice()}}
 	}
@@ -122,6 +125,32 @@ func TestAnswersAnyQueryForAnyName(t *testing.T) {
 		}
 		must(t, d.Delete(name))
 	})
+}
+
+func TestViewsAreTriedInOrder(t *testing.T) {
+	const own, other View = 7, 8
+	d, absent := newResolver(t), netip.IPv4Unspecified()
+	set := func(view View, name string, addr netip.Addr) { must(t, d.SetIn(view, name, addr, 5*time.Second)) }
+	set(DefaultView, "db", cache)
+	set(DefaultView, "cache", cache)
+	set(other, "db", otherVIP)
+	must(t, d.SetView(db, other))
+	wantReply(t, d, question("db", dns.TypeA), db)
+	wantReply(t, d, question("cache", dns.TypeA), cache)
+
+	must(t, d.SetView(web, own))
+	wantReply(t, d, question("db", dns.TypeA), db)
+	wantPassed(t, d, toResolver(pack(t, question("cache", dns.TypeA))))
+	set(own, "db", vip)
+	wantReply(t, d, question("DB", dns.TypeA), vip)
+	set(own, "db", absent)
+	wantReply(t, d, question("db", dns.TypeA), absent)
+	wantReply(t, d, question("db", dns.TypeAAAA).SetEdns0(512, true), absent)
+
+	must(t, d.DeleteIn(own, "db"))
+	wantReply(t, d, question("db", dns.TypeA), db)
+	must(t, d.SetView(web, GlobalView))
+	wantReply(t, d, question("cache", dns.TypeA), cache)
 }
 
 func TestLongestName(t *testing.T) {

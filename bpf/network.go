@@ -15,7 +15,7 @@ import (
 // ABI is the version of the network programs' names and of their maps'
 // layouts. A map whose entries change their meaning must also change its name,
 // or [NetworkConfig.Resume] would take the old one up.
-const ABI = 1
+const ABI = 2
 
 // LowestConfinedLink is the lowest interface index on which confined programs
 // act. The kernel numbers links from 1 upward, so a host's stay far below it.
@@ -110,7 +110,8 @@ func OpenNetwork(c *ebpf.Collection) (*Network, error) {
 			return nil, fmt.Errorf("the network's programs lack %s", name)
 		}
 	}
-	for _, name := range append([]string{netMapDnsCounters, netMapDnsNames, netMapEndpoints, netMapRules, netMapServices}, lasting...) {
+	for _, name := range append([]string{netMapDnsCounters, netMapDnsNames, netMapDnsViews, netMapEndpoints,
+		netMapMemberships, netMapRules, netMapServices}, lasting...) {
 		if c.Maps[name] == nil {
 			c.Close()
 			return nil, fmt.Errorf("the network's maps lack %s", name)
@@ -169,7 +170,7 @@ func (n *Network) BridgeFilter() Filter { return n.filter(netProgDnsIntercept, 5
 
 // DNS returns the names that dns_intercept knows. They remain n's to close.
 func (n *Network) DNS() *DNS {
-	return &DNS{dnsObjects{n.programs[netProgDnsIntercept], n.maps[netMapDnsNames], n.maps[netMapDnsCounters]}}
+	return &DNS{dnsObjects{n.programs[netProgDnsIntercept], n.maps[netMapDnsNames], n.maps[netMapDnsViews], n.maps[netMapDnsCounters]}}
 }
 
 // The programs keep addresses and ports in the network's byte order.

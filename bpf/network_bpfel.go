@@ -57,9 +57,17 @@ type netLink struct {
 	Drops   [6]uint64
 }
 
+type netMembership struct {
+	_        structs.HostLayout
+	Isolated uint16
+	Count    uint16
+	Networks [32]uint32
+}
+
 type netName struct {
 	_    structs.HostLayout
 	Wire [128]uint8
+	View uint32
 }
 
 type netPair struct {
@@ -105,6 +113,14 @@ type netSocket struct {
 	Protocol uint16
 }
 
+type netTargets struct {
+	_        structs.HostLayout
+	Eligible uint16
+	Total    uint16
+	Addrs    [240]uint32
+	Ports    [240]uint16
+}
+
 type netTuple struct {
 	_        structs.HostLayout
 	Saddr    uint32
@@ -122,10 +138,12 @@ const (
 	netMapCensus         = "census"
 	netMapDnsCounters    = "dns_counters"
 	netMapDnsNames       = "dns_names"
+	netMapDnsViews       = "dns_views"
 	netMapEndpoints      = "endpoints"
 	netMapFlows          = "flows"
 	netMapFragments      = "fragments"
 	netMapLinks          = "links"
+	netMapMemberships    = "memberships"
 	netMapPairs          = "pairs"
 	netMapPorts          = "ports"
 	netMapRules          = "rules"
@@ -207,10 +225,12 @@ type netMapSpecs struct {
 	Census      *ebpf.MapSpec `ebpf:"census"`
 	DnsCounters *ebpf.MapSpec `ebpf:"dns_counters"`
 	DnsNames    *ebpf.MapSpec `ebpf:"dns_names"`
+	DnsViews    *ebpf.MapSpec `ebpf:"dns_views"`
 	Endpoints   *ebpf.MapSpec `ebpf:"endpoints"`
 	Flows       *ebpf.MapSpec `ebpf:"flows"`
 	Fragments   *ebpf.MapSpec `ebpf:"fragments"`
 	Links       *ebpf.MapSpec `ebpf:"links"`
+	Memberships *ebpf.MapSpec `ebpf:"memberships"`
 	Pairs       *ebpf.MapSpec `ebpf:"pairs"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Rules       *ebpf.MapSpec `ebpf:"rules"`
@@ -250,10 +270,12 @@ type netMaps struct {
 	Census      *ebpf.Map `ebpf:"census"`
 	DnsCounters *ebpf.Map `ebpf:"dns_counters"`
 	DnsNames    *ebpf.Map `ebpf:"dns_names"`
+	DnsViews    *ebpf.Map `ebpf:"dns_views"`
 	Endpoints   *ebpf.Map `ebpf:"endpoints"`
 	Flows       *ebpf.Map `ebpf:"flows"`
 	Fragments   *ebpf.Map `ebpf:"fragments"`
 	Links       *ebpf.Map `ebpf:"links"`
+	Memberships *ebpf.Map `ebpf:"memberships"`
 	Pairs       *ebpf.Map `ebpf:"pairs"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Rules       *ebpf.Map `ebpf:"rules"`
@@ -266,10 +288,12 @@ func (m *netMaps) Close() error {
 		m.Census,
 		m.DnsCounters,
 		m.DnsNames,
+		m.DnsViews,
 		m.Endpoints,
 		m.Flows,
 		m.Fragments,
 		m.Links,
+		m.Memberships,
 		m.Pairs,
 		m.Ports,
 		m.Rules,

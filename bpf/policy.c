@@ -7,6 +7,7 @@
 
 #include "conntrack.h"
 #include "dns.h"
+#include "isolation.h"
 #include "pairs.h"
 
 /* How many source ports a flow tries, its own first. */
@@ -33,7 +34,18 @@ struct arp {
 	__be16 operation;
 	struct mac sender_mac;
 	__be16 sender[2];
+	struct mac target_mac;
+	__be16 target[2];
 };
+
+/* Counts against the pair in skb's note. */
+static __always_inline void count_denial(const struct __sk_buff *skb)
+{
+	struct pair_traffic *pair = pair_of(skb);
+
+	if (pair)
+		__sync_fetch_and_add(&pair->denied, 1);
+}
 
 static __always_inline int check_arp(struct __sk_buff *skb, struct link *link)
 {
@@ -42,9 +54,16 @@ static __always_inline int check_arp(struct __sk_buff *skb, struct link *link)
 	if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || arp.protocol != bpf_htons(ETH_P_IP) ||
 	    arp.hardware_len != ETH_ALEN || arp.protocol_len != sizeof(link->addr))
 		return drop(link, DROP_MALFORMED);
-	if (!is_mac_of(&arp.sender_mac, link->addr) || (arp.sender[0] | (__u32)arp.sender[1] << 16) != link->addr)
+	if (!is_mac_of(&arp.sender_mac, link->addr) || join_halves(arp.sender) != link->addr)
 		return drop(link, DROP_SPOOFED);
-	return NEXT_FILTER;
+	if (!kept_apart(link->addr, join_halves(arp.target)))
+		return NEXT_FILTER;
+	/* No packet will follow, so this stands for them. */
+	skb->cb[NOTE_CLIENT] = link->addr;
+	skb->cb[NOTE_SERVER] = join_halves(arp.target);
+	skb->cb[NOTE_PORT] = 0;
+	count_denial(skb);
+	return drop(link, DROP_POLICY);
 }
 
 /* Rules go by the IP address, so the frame must not lead anywhere else. */
@@ -70,7 +89,7 @@ static __always_inline bool is_dns(const struct __sk_buff *skb)
 	return skb->cb[NOTE_SERVER] == gateway && skb->cb[NOTE_PORT] == DNS_PORT;
 }
 
-/* Judges the pair in skb's note, and counts a denial. */
+/* Judges the pair in skb's note by its client's rules, and counts a denial. */
 static __always_inline bool denied(const struct __sk_buff *skb)
 {
 	struct rule_key key = { 64, skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER] };
@@ -78,11 +97,7 @@ static __always_inline bool denied(const struct __sk_buff *skb)
 
 	if (!allow || *allow || is_dns(skb))
 		return false;
-
-	struct pair_traffic *pair = pair_of(skb);
-
-	if (pair)
-		__sync_fetch_and_add(&pair->denied, 1);
+	count_denial(skb);
 	return true;
 }
 
@@ -156,6 +171,10 @@ static __always_inline int judge(struct __sk_buff *skb, struct link *link, const
 		t.to.daddr = backend ?: p->tuple.daddr;
 	}
 	note_pair(skb, p, &t);
+	if (kept_apart(skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER])) {
+		count_denial(skb);
+		return drop(link, DROP_POLICY);
+	}
 	if (denied(skb))
 		return drop(link, DROP_POLICY);
 	expect_fragments(p);
@@ -209,10 +228,18 @@ static __always_inline int judge_copy(struct __sk_buff *skb, const struct link *
 
 	t.to.daddr = link->addr;
 	note_pair(skb, p, &t);
-	if (denied(skb))
+	if (is_isolated(link->addr) || denied(skb))
 		return TC_ACT_SHOT;
 	skb->cb[NOTE_SERVER] = 0; /* It was counted as it was sent. */
 	return NEXT_FILTER;
+}
+
+/* The bridge floods ARP, which could carry anything. Its sender's MAC has been checked. */
+static __always_inline int judge_arp(const struct __sk_buff *skb, const struct mac *sender)
+{
+	const struct link *link = link_of(skb);
+
+	return link && kept_apart(join_halves(sender->addr), link->addr) ? TC_ACT_SHOT : NEXT_FILTER;
 }
 
 /* No rule holds for flows from the host and from outside, but they are tracked
@@ -249,8 +276,10 @@ int policy_inbound(struct __sk_buff *skb)
 	struct packet p;
 
 	skb->cb[NOTE_SERVER] = 0;
-	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || eth.type != bpf_htons(ETH_P_IP))
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)))
 		return NEXT_FILTER;
+	if (eth.type != bpf_htons(ETH_P_IP))
+		return eth.type == bpf_htons(ETH_P_ARP) ? judge_arp(skb, &eth.source) : NEXT_FILTER;
 
 	bool routed = is_mac_of(&eth.source, gateway);
 	const struct link *link = routed || is_group_mac(&eth.dest) ? link_of(skb) : NULL;

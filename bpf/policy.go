@@ -32,6 +32,28 @@ func (n *Network) DeleteRule(client netip.Addr, servers netip.Prefix) error {
 	return nil
 }
 
+// SetNetworks says, in one step, which networks the container at addr is on.
+// If it is isolated, nothing passes between it and a container with which it
+// shares none, and it is sent no container's broadcast or multicast.
+func (n *Network) SetNetworks(addr netip.Addr, networks []uint32, isolated bool) (err error) {
+	m := netMembership{Count: uint16(len(networks))}
+	if isolated {
+		m.Isolated = 1
+	}
+	switch {
+	case copy(m.Networks[:], networks) < len(networks):
+		err = fmt.Errorf("%d are too many; give at most %d", len(networks), len(m.Networks))
+	case m == netMembership{}:
+		err = remove(n.maps[netMapMemberships], word(addr))
+	default:
+		err = put(n.maps[netMapMemberships], word(addr), m, "containers", "remove some")
+	}
+	if err != nil {
+		return fmt.Errorf("set the networks of %s: %w", addr, err)
+	}
+	return nil
+}
+
 // Flows describes the table of tracked flows.
 type Flows struct {
 	Live, Max int

@@ -12,12 +12,20 @@
 
 #define AF_INET 2
 #define VLAN_ID 0x0fff
+#define MAX_TARGETS 240
 
-/* In a key, address 0 stands for all of the uplink's. */
+/* Address 0 stands for all of the uplink's. */
 struct socket {
 	__be32 addr;
 	__be16 port;
 	__u16 protocol;
+};
+
+/* One value, so that a change is atomic. The draining ones come last. */
+struct targets {
+	__u16 eligible, total;
+	__be32 addrs[MAX_TARGETS];
+	__be16 ports[MAX_TARGETS];
 };
 
 struct {
@@ -25,7 +33,7 @@ struct {
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, 16384);
 	__type(key, struct socket);
-	__type(value, struct socket);
+	__type(value, struct targets);
 } ports SEC(".maps");
 
 /* A set. */
@@ -37,7 +45,7 @@ struct {
 	__type(value, __u8);
 } uplink_addrs SEC(".maps");
 
-static __always_inline const struct socket *published(__be32 addr, __be16 port, __u16 protocol)
+static __always_inline const struct targets *published(__be32 addr, __be16 port, __u16 protocol)
 {
 	struct socket one = { addr, port, protocol }, all = { 0, port, protocol };
 
@@ -58,27 +66,70 @@ static __always_inline bool returns_this_way(struct xdp_md *md, const struct tup
 	       route.ifindex == md->ingress_ifindex;
 }
 
-/* Finds what p is to be delivered as, and returns false to leave it to the stack. */
-static __always_inline bool map_flow(struct xdp_md *md, const struct packet *p, struct tuple *to)
+struct target_search {
+	const struct targets *targets;
+	__be32 addr;
+	__be16 port;
+	bool found;
+};
+
+static long match_target(__u64 i, struct target_search *s)
 {
-	const struct socket *target = published(p->tuple.daddr, p->tuple.dport, p->tuple.protocol);
+	if (i >= MAX_TARGETS || s->targets->addrs[i] != s->addr || s->targets->ports[i] != s->port)
+		return 0;
+	s->found = true;
+	return 1;
+}
+
+/* A client that keeps sending UDP, or its SYN, must follow the port to a new container. */
+static __always_inline bool stays(const struct packet *p, const struct track *t, const struct targets *targets)
+{
+	if (t->is_reply || (p->tuple.protocol == IPPROTO_TCP && (t->flow->answered || !targets)))
+		return true;
+	if (!targets)
+		return false;
+
+	struct target_search s = { targets, t->to.daddr, t->to.dport, false };
+
+	bpf_loop(targets->total, match_target, &s, 0);
+	return s.found;
+}
+
+/* Not random, as two CPUs may each take a packet for their flow's first. */
+static __always_inline __u32 spread(const struct tuple *t)
+{
+	const __u64 golden_ratio = 0x9e3779b97f4a7c15;
+
+	return ((__u64)t->saddr << 16 | t->sport) * golden_ratio >> 40;
+}
+
+enum fate { FOR_THE_STACK, MAPPED, MUST_WAIT };
+
+/* Finds what p is to be delivered as. */
+static __always_inline enum fate map_flow(struct xdp_md *md, const struct packet *p, struct tuple *to)
+{
+	const struct targets *targets = published(p->tuple.daddr, p->tuple.dport, p->tuple.protocol);
 	struct track t = find_flow(&p->tuple);
 
-	*to = p->tuple;
-	if (target) {
-		to->daddr = target->addr;
-		to->dport = target->port;
-	}
-	/* A UDP client that keeps sending must follow the port to a new container. */
-	if (continues(p, &t) && (t.is_reply || p->tuple.protocol == IPPROTO_TCP || same_ends(&t.to, to))) {
+	if (continues(p, &t) && stays(p, &t, targets)) {
 		advance_flow(p, &t);
 		*to = t.to;
-		return !t.is_reply;
+		return t.is_reply ? FOR_THE_STACK : MAPPED;
 	}
 	/* A connection that began before we were attached is nftables's. */
-	if (!target || p->kind != PACKET_PLAIN || (p->ip.protocol == IPPROTO_TCP && !p->opens))
-		return false;
-	return returns_this_way(md, &p->tuple) && !clashes(&p->tuple, to) && !open_flow(&p->tuple, to);
+	if (!targets || p->kind != PACKET_PLAIN || (p->ip.protocol == IPPROTO_TCP && !p->opens) ||
+	    !returns_this_way(md, &p->tuple))
+		return FOR_THE_STACK;
+
+	__u64 choice = targets->eligible ? spread(&p->tuple) % targets->eligible : MAX_TARGETS;
+
+	opaque(choice);
+	if (choice >= MAX_TARGETS)
+		return MUST_WAIT;
+	*to = p->tuple;
+	to->daddr = targets->addrs[choice];
+	to->dport = targets->ports[choice];
+	return clashes(&p->tuple, to) || open_flow(&p->tuple, to) ? FOR_THE_STACK : MAPPED;
 }
 
 static __always_inline bool is_tag(__be16 type)
@@ -125,8 +176,11 @@ int port_map(struct xdp_md *md)
 		return XDP_PASS;
 	/* Mapped or not, lest its fragments follow an earlier datagram with the same id. */
 	expect_fragments(&p);
-	if (!map_flow(md, &p, &to))
-		return XDP_PASS;
+
+	enum fate fate = map_flow(md, &p, &to);
+
+	if (fate != MAPPED)
+		return fate == MUST_WAIT ? XDP_DROP : XDP_PASS;
 	return translate(xdp_frame(md), &p, &to) ? XDP_DROP : XDP_PASS;
 }
 

@@ -1,7 +1,9 @@
 package bpf
 
 import (
+	"bytes"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -191,6 +193,45 @@ func TestOnlyAConnectionStaysWithTheOldTarget(t *testing.T) {
 			h.visits(p.again(), at(db, 80))
 		}
 		h.mapsIn(p, p)
+	})
+}
+
+func TestPortSpreadsOverItsTargets(t *testing.T) {
+	h, targets := newHost(t), []netip.AddrPort{target, at(db, 81), at(cache, 82)}
+	h.publish()
+	must(t, h.PortMap().Balance(anyAddr, true, targets, []netip.AddrPort{at(web, 83)}))
+	const clients = 150
+	shares := map[netip.AddrPort]int{}
+	for i := range uint16(clients) {
+		p := udp(at(stranger, 40000+2*i), published)
+		got := h.arrive(p.frame()).frame
+		for _, to := range targets {
+			if bytes.Equal(got[ipAt:], p.between(p.from, to).frame()[ipAt:]) {
+				shares[to]++
+			}
+		}
+	}
+	if a, b, c := shares[targets[0]], shares[targets[1]], shares[targets[2]]; a+b+c != clients || min(a, b, c) < clients/4 {
+		t.Errorf("the shares are %v", shares)
+	}
+	wantError(t, h.PortMap().Balance(anyAddr, true, nil, slices.Repeat(targets[:1], 241)), "the most is 240")
+}
+
+func TestDrainingTargetKeepsOnlyItsFlows(t *testing.T) {
+	eachVisit(t, func(h *host, p, _ packet) {
+		isUDP, late := p.protocol == unix.IPPROTO_UDP, p.between(at(stranger, 40001), published)
+		h.visits(p, target)
+		must(h.t, h.PortMap().Balance(anyAddr, isUDP, nil, []netip.AddrPort{target}))
+		h.visits(p.again(), target)
+		h.want(h.arrive(late.frame()), dropped, late.frame())
+
+		must(h.t, h.PortMap().Balance(anyAddr, isUDP, []netip.AddrPort{at(db, 81)}, []netip.AddrPort{target}))
+		h.visits(p.again(), target)
+		h.mapsIn(late, late.between(late.from, at(db, 81)))
+
+		// That one has left without an answer.
+		must(h.t, h.PortMap().Set(anyAddr, isUDP, at(cache, 82)))
+		h.visits(late, at(cache, 82))
 	})
 }
 

@@ -39,16 +39,30 @@ func socketOf(at netip.AddrPort, udp bool) netSocket {
 	return s
 }
 
-// Set sends the clients of a host's port to target. With no address, host
-// stands for all of the uplink's.
+// Set is [PortMap.Balance] with one target.
 func (p *PortMap) Set(host netip.AddrPort, udp bool, target netip.AddrPort) error {
-	if err := put(p.n.maps[netMapPorts], socketOf(host, udp), socketOf(target, udp), "ports", "publish fewer"); err != nil {
+	return p.Balance(host, udp, []netip.AddrPort{target}, nil)
+}
+
+// Balance spreads the new clients of a host's port over targets, and with none
+// drops their packets. Draining targets keep the flows that they have. With no
+// address, host stands for all of the uplink's.
+func (p *PortMap) Balance(host netip.AddrPort, udp bool, targets, draining []netip.AddrPort) error {
+	all := slices.Concat(targets, draining)
+	value := netTargets{Eligible: uint16(len(targets)), Total: uint16(len(all))}
+	if len(all) > len(value.Addrs) {
+		return fmt.Errorf("port %d has %d targets, and the most is %d; stop some", host.Port(), len(all), len(value.Addrs))
+	}
+	for i, target := range all {
+		value.Addrs[i], value.Ports[i] = word(target.Addr()), halfWord(target.Port())
+	}
+	if err := put(p.n.maps[netMapPorts], socketOf(host, udp), value, "ports", "publish fewer"); err != nil {
 		return fmt.Errorf("map port %d: %w", host.Port(), err)
 	}
 	return nil
 }
 
-// Delete undoes Set. TCP connections go on.
+// Delete undoes Set and Balance. TCP connections go on.
 func (p *PortMap) Delete(host netip.AddrPort, udp bool) error {
 	if err := remove(p.n.maps[netMapPorts], socketOf(host, udp)); err != nil {
 		return fmt.Errorf("unmap port %d: %w", host.Port(), err)
