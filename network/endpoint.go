@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"yoq/network/internal/dataplane"
 )
@@ -27,14 +28,17 @@ type Endpoint struct {
 	Services []Service `json:"services,omitempty"`
 	// Draining keeps its services from giving it new flows.
 	Draining bool `json:"draining,omitempty"`
-	// Unready is as Draining, but is for health checks to set.
+	// Unready is as Draining, but is for health checks to set, and holds for
+	// its ports even if it has no PortGroup.
 	Unready bool `json:"unready,omitempty"`
 	// Hidden keeps its services' names from resolving on its account.
 	Hidden bool `json:"hidden,omitempty"`
 	// PortGroup has the endpoints that name it share the ports that they have
-	// in common, which then balance as a service does.
+	// in common, which then balance as a service does. Ports are compared as
+	// they were asked for, and if the host port was given, by that alone.
 	PortGroup string `json:"port_group,omitempty"`
-	// Networks say which names it sees, and may limit whom it reaches.
+	// Networks say which names it sees, the first one's first, and may limit
+	// whom it reaches.
 	Networks []Membership `json:"networks,omitempty"`
 	// Rules limit what it can reach.
 	Rules []Rule `json:"rules,omitempty"`
@@ -66,6 +70,12 @@ func (ep Endpoint) validate() error {
 	for _, s := range ep.Services {
 		names = append(names, s.Name)
 	}
+	if err := ep.validateNetworks(); err != nil {
+		return err
+	}
+	for _, on := range ep.Networks {
+		names = append(names, on.Reserved...)
+	}
 	for _, name := range names {
 		if !validName(name) {
 			return fmt.Errorf("%q is not a DNS name: use up to 63 letters, digits, hyphens or underscores between dots", name)
@@ -79,6 +89,28 @@ func (ep Endpoint) validate() error {
 	for _, rule := range ep.Rules {
 		if err := rule.validate(); err != nil {
 			return fmt.Errorf("invalid rule: %w", err)
+		}
+	}
+	return nil
+}
+
+func (ep Endpoint) validateNetworks() error {
+	if len(ep.Networks) > dataplane.MaxNetworks {
+		return fmt.Errorf("%d networks are too many for one container; give at most %d", len(ep.Networks), dataplane.MaxNetworks)
+	}
+	joined := map[string]bool{}
+	for _, on := range ep.Networks {
+		switch {
+		case on.Name == "" || len(on.Name) > 255 || !utf8.ValidString(on.Name):
+			return fmt.Errorf("%.80q cannot name a network; use 1 to 255 bytes of UTF-8", on.Name)
+		case joined[on.Name]:
+			return fmt.Errorf("network %q is joined twice; list it once", on.Name)
+		}
+		joined[on.Name] = true
+	}
+	for _, s := range ep.Services {
+		if s.Network != "" && !joined[s.Network] {
+			return fmt.Errorf("service %s is on network %.80q, and its container is not; join that network", s.Name, s.Network)
 		}
 	}
 	return nil

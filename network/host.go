@@ -20,6 +20,7 @@ import (
 	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
 	"yoq/network/internal/hostnet"
+	"yoq/network/internal/relay"
 	"yoq/network/internal/resolver"
 	"yoq/network/internal/topology"
 	"yoq/network/internal/uplink"
@@ -68,6 +69,7 @@ type Host struct {
 	end, endDuty context.CancelFunc
 	upkeep       sync.WaitGroup
 	relayed      sync.WaitGroup
+	tally        relay.Tally
 
 	mu        sync.Mutex
 	settings  Settings
@@ -80,6 +82,7 @@ type Host struct {
 	served    map[string]*topology.Member // By owner: those that are not withdrawn.
 	withdrawn map[*topology.Member]time.Time
 	published map[string]*publication // By owner.
+	bindings  map[claim]*binding
 	retired   map[pairKey]PairTraffic
 
 	// The resolver and the relays read the topology while mu may be waiting
@@ -109,6 +112,7 @@ func Up(cfg Config) (*Host, error) {
 		served:    map[string]*topology.Member{},
 		withdrawn: map[*topology.Member]time.Time{},
 		published: map[string]*publication{},
+		bindings:  map[claim]*binding{},
 		retired:   map[pairKey]PairTraffic{},
 	}
 	h.life, h.end = context.WithCancel(context.Background())
@@ -269,8 +273,8 @@ func (h *Host) stop(last func() error) (err error) {
 	h.mu.Lock()
 	stopped := h.published == nil
 	h.endDuty()
-	published := h.published
-	h.published = nil
+	bindings := h.allBindings()
+	h.published, h.bindings = nil, nil
 	h.mu.Unlock()
 	if stopped {
 		return nil
@@ -278,8 +282,8 @@ func (h *Host) stop(last func() error) (err error) {
 
 	// From here on, whoever takes the lock sees that duty has ended and does nothing.
 	h.upkeep.Wait()
-	for _, p := range published {
-		err = errors.Join(err, p.close())
+	for _, b := range bindings {
+		err = errors.Join(err, b.close())
 	}
 	if h.resolver != nil {
 		err = errors.Join(err, h.resolver.Close())

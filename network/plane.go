@@ -124,22 +124,11 @@ func (h *Host) apply(u topology.Update) error {
 	if err := h.plane.Apply(u.Change); err != nil {
 		return err
 	}
-	var errs error
-	for name, addr := range u.Names {
-		if addr.IsValid() {
-			h.resolver.Set(name, addr)
-		} else {
-			h.resolver.Delete(name)
-		}
-		switch {
-		case h.programs == nil:
-		case !addr.IsValid():
-			errs = errors.Join(errs, h.programs.DNS().Delete(name))
-		case errs == nil:
-			errs = h.programs.DNS().Set(name, addr, resolver.TTL)
-		}
+	h.resolver.Names.Apply(u.Names, u.Views)
+	if h.programs == nil {
+		return nil
 	}
-	return errs
+	return bpfplane.ApplyNames(h.programs.DNS(), u.Names, u.Views, resolver.TTL)
 }
 
 func (h *Host) eachVeth(visit func(netip.Addr, netlink.Link) error) error {

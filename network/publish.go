@@ -4,38 +4,38 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net/netip"
-	"os"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"yoq/internal/netns"
-	"yoq/network/internal/dataplane"
 	"yoq/network/internal/firewall"
 	"yoq/network/internal/relay"
-	"yoq/network/internal/resolver"
 )
 
-// A publication is one endpoint's ports, bound on the host.
-//
-// Each has a relay, which reserves the port and serves the clients that NAT
-// cannot: those on loopback, on IPv6 and on the bridge itself. As root,
-// forwards let the kernel carry all others. Rootless, they lead the bridge's
-// clients to a second relay, at the gateway.
+// A publication is one endpoint's part in the host's ports.
 type publication struct {
-	addr     netip.Addr
-	ports    []Port // With the host ports as bound.
-	relays   []*relay.Relay
-	forwards []firewall.Forward
+	bindings map[*binding]bool
+	// These are set once it is a target of them all.
+	ports []Port // With the host ports as bound.
+	group string
+	ready bool
 }
 
-func (p *publication) close() (err error) {
-	for _, r := range p.relays {
-		err = errors.Join(err, r.Close())
+// takesClients reports whether ep's ports are to give it new flows. Without a
+// group no other could take them, so Draining is then only for its services.
+func (ep Endpoint) takesClients() bool { return !ep.Unready && (!ep.Draining || ep.PortGroup == "") }
+
+// Connections returns how many TCP connections to owner the relays carry or are
+// dialling. Once [Host.Sync] has seen that its ports are to give it no new ones,
+// the number only falls. Those that the kernel carries do not count, nor those
+// of an earlier Host.
+func (h *Host) Connections(owner string) (int, error) {
+	if h.duty.Err() != nil {
+		return 0, errClosed
 	}
-	return err
+	return h.tally.Of(owner), nil
 }
 
 // installFirewall replaces the nftables table with one for what is published.
@@ -45,33 +45,107 @@ func (h *Host) firewallHost() firewall.Host {
 	return firewall.Host{Addrs: h.view.Addrs, Source: h.view.Source, XDPLink: h.kernel.XDPLink}
 }
 
-func (h *Host) forwards() (all []firewall.Forward) {
-	for _, p := range h.published {
-		all = append(all, p.forwards...)
-	}
-	return all
+func (h *Host) forwards() []firewall.Forward { return forwardsOf(h.allBindings()) }
+
+// has reports whether p is for the ports that ep has.
+func (p *publication) has(ep Endpoint) bool {
+	return p != nil && p.group == ep.PortGroup && slices.Equal(p.ports, ep.Ports)
 }
 
-func (h *Host) syncPorts(ep Endpoint) error {
-	if old := h.published[ep.Owner]; old != nil && old.addr == ep.Addr && slices.Equal(old.ports, ep.Ports) {
+// syncPorts may leave some ports bound if it fails, for unpublish to free.
+func (h *Host) syncPorts(rec record) error {
+	if len(rec.Ports) == 0 {
+		return h.unpublish(rec.Owner)
+	}
+	if old := h.published[rec.Owner]; old.has(rec.Endpoint) && old.ready == rec.takesClients() {
 		return nil
 	}
-	if err := h.unpublish(ep.Owner); err != nil || len(ep.Ports) == 0 {
-		return err
-	}
-	p, err := h.bind(ep)
+	bindings, err := h.publish(rec)
 	if errors.Is(err, unix.EADDRINUSE) && h.withdrawReleased() {
-		p, err = h.bind(ep)
+		bindings, err = h.publish(rec)
 	}
 	if err != nil {
 		return err
 	}
-	h.published[ep.Owner] = p
-	if err := h.firewall.Add(p.forwards); err != nil {
+	if err := h.retarget(bindings); err != nil {
 		return err
 	}
-	h.mapPorts(p.forwards)
 	return h.steer()
+}
+
+// publish makes rec a target of all its ports, or of no new one. It returns
+// their bindings, which the kernel has yet to be told of.
+func (h *Host) publish(rec record) ([]*binding, error) {
+	p := h.published[rec.Owner]
+	if p == nil {
+		p = &publication{bindings: map[*binding]bool{}}
+		h.published[rec.Owner] = p
+	}
+	// What it no longer wants may be in the way of what it does.
+	requests, unwanted := rec.requests(), maps.Clone(p.bindings)
+	for _, r := range requests {
+		delete(unwanted, h.bindingFor(rec.Endpoint, r))
+	}
+	if err := h.leave(rec.Owner, unwanted); err != nil {
+		return nil, err
+	}
+	bindings, err := h.acquire(rec.Endpoint, requests)
+	if err != nil {
+		return nil, err
+	}
+	if p.ports, err = h.recordPorts(rec, requests, bindings); err != nil {
+		return nil, fmt.Errorf("record published ports: %w", err)
+	}
+	p.group, p.ready = rec.PortGroup, rec.takesClients()
+	for i, b := range bindings {
+		b.targets.Put(relay.Target{Owner: rec.Owner, Addr: netip.AddrPortFrom(rec.Addr, rec.Ports[i].Container), Ready: p.ready})
+	}
+	return bindings, nil
+}
+
+// acquire finds or makes a binding for each request.
+func (h *Host) acquire(ep Endpoint, requests []request) (bindings []*binding, err error) {
+	used := map[*binding]bool{}
+	for _, r := range requests {
+		b := h.bindingFor(ep, r)
+		if b == nil || used[b] { // To ask for one port twice is a clash.
+			if b, err = h.bind(r.port, ep.PortGroup != ""); err != nil {
+				return nil, err
+			}
+			h.register(ep.claim(b.port), b)
+		}
+		if err := b.admit(ep.Owner); err != nil {
+			return nil, err
+		}
+		h.register(r.claim, b)
+		used[b], h.published[ep.Owner].bindings[b] = true, true
+		bindings = append(bindings, b)
+	}
+	return bindings, nil
+}
+
+// recordPorts returns rec's ports as they are bound, and has the registry say so.
+func (h *Host) recordPorts(rec record, requests []request, bindings []*binding) (ports []Port, err error) {
+	var picked []pick
+	for i, r := range requests {
+		bound := bindings[i].port
+		bound.Container = r.port.Container
+		if ports = append(ports, bound); bound != r.asked {
+			picked = append(picked, pick{r.asked, bound})
+		}
+	}
+	if !slices.Equal(ports, rec.Ports) {
+		_, err = h.registry.edit(rec.Owner, false, func(rec *record) { rec.Ports, rec.Picked = ports, picked })
+	}
+	return ports, err
+}
+
+// retarget tells the kernel of bindings' targets.
+func (h *Host) retarget(bindings []*binding) error {
+	forwards := forwardsOf(bindings)
+	err := h.firewall.Change(forwards, nil)
+	h.mapPorts(forwards)
+	return err
 }
 
 func (h *Host) unpublish(owner string) error {
@@ -79,8 +153,36 @@ func (h *Host) unpublish(owner string) error {
 	if p == nil {
 		return nil
 	}
-	delete(h.published, owner)
-	return errors.Join(h.unmapPorts(p.forwards), h.firewall.Remove(p.forwards), p.close())
+	defer delete(h.published, owner)
+	return h.leave(owner, p.bindings)
+}
+
+// leave takes owner out of bindings, and frees the ports that it was the last to have.
+func (h *Host) leave(owner string, bindings map[*binding]bool) error {
+	var shrunk, freed []*binding
+	for b := range bindings {
+		if delete(h.published[owner].bindings, b); h.bindings[b.claims[0]] != b {
+			continue // Its last target left before owner became one.
+		}
+		if b.targets.Remove(owner); len(b.targets.Targets()) > 0 {
+			shrunk = append(shrunk, b)
+			continue
+		}
+		freed = append(freed, b)
+		for _, c := range b.claims {
+			delete(h.bindings, c)
+		}
+	}
+	forwards := forwardsOf(freed)
+	stop := make([]firewall.HostPort, len(forwards))
+	for i, f := range forwards {
+		stop[i] = f.HostPort
+	}
+	err := errors.Join(h.retarget(shrunk), h.unmapPorts(forwards), h.firewall.Change(nil, stop))
+	for _, b := range freed {
+		err = errors.Join(err, b.close())
+	}
+	return err
 }
 
 // withdrawReleased frees the ports of owners whose command was killed between
@@ -96,115 +198,4 @@ func (h *Host) withdrawReleased() (found bool) {
 		}
 	}
 	return found
-}
-
-// bind starts relays for all of ep's ports, or none.
-func (h *Host) bind(ep Endpoint) (*publication, error) {
-	p := &publication{addr: ep.Addr}
-	for _, port := range ep.Ports {
-		if err := h.bindPort(p, port); err != nil {
-			return nil, errors.Join(err, p.close())
-		}
-	}
-	if !slices.Equal(p.ports, ep.Ports) {
-		if _, err := h.registry.Update(ep.Owner, func(ep *Endpoint) { ep.Ports = p.ports }); err != nil {
-			return nil, errors.Join(fmt.Errorf("record published ports: %w", err), p.close())
-		}
-	}
-	return p, nil
-}
-
-// bindPort adds port to p, on the first host port that is free.
-func (h *Host) bindPort(p *publication, port Port) error {
-	spare := max(0, int(port.HostLast)-int(port.Host))
-	try := port
-	try.HostLast = 0
-	for {
-		err := h.listen(p, try)
-		if err == nil {
-			return nil
-		}
-		if spare--; spare < 0 || !errors.Is(err, unix.EADDRINUSE) {
-			return h.explainBind(port, err)
-		}
-		try.Host++
-	}
-}
-
-// listen adds port to p, or leaves p as it was.
-func (h *Host) listen(p *publication, port Port) error {
-	cfg := relay.Config{
-		UDP:    port.Protocol == UDP,
-		IP:     port.HostIP,
-		Port:   port.Host,
-		Target: netip.AddrPortFrom(p.addr, port.Container),
-		Admit:  func(client netip.Addr) bool { return gate{h}.permits(client, p.addr) },
-		Dialer: h.dialer,
-		Open:   &h.relayed,
-		Log:    h.log,
-	}
-	onHost, err := relay.Listen(h.life, cfg)
-	if err != nil {
-		return err
-	}
-	port.Host = onHost.Port()
-
-	everywhere := !port.HostIP.IsValid() || port.HostIP == netip.IPv4Unspecified()
-	if everywhere || port.HostIP.Is4() && !port.HostIP.IsLoopback() {
-		forward := firewall.Forward{UDP: cfg.UDP, Port: port.Host, Target: cfg.Target}
-		if !everywhere {
-			forward.IP = port.HostIP
-		}
-		if h.rootless {
-			cfg.IP, cfg.Port = dataplane.Gateway(h.settings.Subnet), 0
-			var onBridge *relay.Relay
-			if err := netns.Do(h.ns, func() (err error) {
-				onBridge, err = relay.Listen(h.life, cfg)
-				return err
-			}); err != nil {
-				return errors.Join(err, onHost.Close())
-			}
-			forward.Target = netip.AddrPortFrom(cfg.IP, onBridge.Port())
-			p.relays = append(p.relays, onBridge)
-		}
-		p.forwards = append(p.forwards, forward)
-	}
-	p.relays = append(p.relays, onHost)
-	p.ports = append(p.ports, port)
-	return nil
-}
-
-func (h *Host) explainBind(port Port, err error) error {
-	var errno unix.Errno
-	if !errors.As(err, &errno) {
-		return fmt.Errorf("publish %s: %w", port, err)
-	}
-	var remedy string
-	switch {
-	case errno == unix.EADDRINUSE && port.Host == resolver.Port && !h.rootless:
-		remedy = fmt.Sprintf("; a name server has it, as yoq's does on %s, so give the one host address to listen on",
-			dataplane.Gateway(h.settings.Subnet))
-	case errno == unix.EADDRINUSE:
-		remedy = "; pick another host port, or stop " + h.holderOf(port)
-	case errno == unix.EADDRNOTAVAIL:
-		remedy = "; give one of this host's addresses, or none"
-	case errno == unix.EACCES:
-		floor, _ := os.ReadFile("/proc/sys/net/ipv4/ip_unprivileged_port_start")
-		remedy = fmt.Sprintf("; ports below %s are reserved: pick a higher one or lower the sysctl net.ipv4.ip_unprivileged_port_start",
-			strings.TrimSpace(string(floor)))
-	case errno == unix.EMFILE:
-		remedy = "; publish fewer ports or raise the limit on open files"
-	}
-	return fmt.Errorf("publish %s: %w%s", port, errno, remedy)
-}
-
-func (h *Host) holderOf(port Port) string {
-	for owner, p := range h.published {
-		if m := h.served[owner]; m != nil && len(m.Names) > 0 && slices.ContainsFunc(p.ports, func(held Port) bool {
-			return held.Host == port.Host && held.Protocol == port.Protocol
-		}) {
-			return "container " + m.Names[0]
-		}
-	}
-	return "the program that has it"
 }

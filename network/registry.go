@@ -34,15 +34,26 @@ type Registry struct {
 	dir string
 }
 
-// Version 1 had only an owner, an address, names and ports. Whoever knows no
-// more must refuse a record, rather than leave its rules out.
-const registryVersion = 2
+// Version 1 had only an owner, an address, names and ports, 2 added services
+// and rules, and 3 networks, readiness and port groups. Whoever knows no more
+// must refuse a record, rather than leave a part of it out.
+const registryVersion = 3
+
+// version is the oldest that is still written and can hold ep.
+func (ep Endpoint) version() int {
+	if ep.Unready || ep.Hidden || ep.PortGroup != "" || len(ep.Networks) > 0 {
+		return registryVersion
+	}
+	return 2
+}
 
 type record struct {
 	Version int `json:"version"`
 	Endpoint
 	// Learned is what the domains that it is allowed have resolved to.
 	Learned []topology.Learned `json:"learned,omitempty"`
+	// Picked has those of its Ports whose host port was left to the Host.
+	Picked []pick `json:"picked,omitempty"`
 }
 
 // OpenRegistry opens the registry in dir, creating it if need be.
@@ -87,7 +98,7 @@ func (r *Registry) edit(owner string, create bool, change func(*record)) (record
 	}
 	rec := old
 	change(&rec)
-	rec.Version, rec.Owner, rec.Addr, rec.Subnet = registryVersion, owner, old.Addr, netip.Prefix{}
+	rec.Version, rec.Owner, rec.Addr, rec.Subnet = rec.version(), owner, old.Addr, netip.Prefix{}
 	settings, err := r.Settings()
 	if err := cmp.Or(err, rec.validate()); err != nil {
 		return record{}, err

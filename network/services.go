@@ -1,6 +1,7 @@
 package network
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"hash/fnv"
@@ -14,12 +15,20 @@ import (
 // Service is a name that endpoints share, and its virtual address.
 type Service struct {
 	Name string `json:"name"`
-	// Network, if set, is where Name has this meaning.
+	// Network, if set, is where Name has this meaning. The endpoint must be on it.
 	Network string `json:"network,omitempty"`
 	// Addr is filled in by the registry. A name keeps it until the registry
 	// goes, even with no endpoint, unless the range runs short. It is derived
 	// from the name, so as a rule it is the same afterwards too.
 	Addr netip.Addr `json:"address"`
+}
+
+// key names s's link. A scoped name with its network would not fit in a file's.
+func (s Service) key() string {
+	if s.Network == "" {
+		return s.Name
+	}
+	return fmt.Sprintf("@%x", sha256.Sum256([]byte(s.Name+"@"+s.Network)))
 }
 
 // maxProbes is how far a new service looks for an address that was never used.
@@ -59,16 +68,17 @@ func (r *Registry) allot(services []Service, within netip.Prefix) ([]Service, er
 	var allotted []Service
 	seen := map[string]bool{}
 	for _, s := range services {
-		name := strings.ToLower(s.Name)
-		if seen[name] {
+		s.Name = strings.ToLower(s.Name)
+		key := s.key()
+		if seen[key] {
 			continue
 		}
-		addr, err := a.addrOf(name)
+		addr, err := a.addrOf(key)
 		if err != nil {
 			return nil, err
 		}
-		seen[name], a.taken[addr] = true, true
-		allotted = append(allotted, Service{Name: name, Addr: addr})
+		s.Addr, seen[key], a.taken[addr] = addr, true, true
+		allotted = append(allotted, s)
 	}
 	return allotted, nil
 }

@@ -64,11 +64,9 @@ func (h *Host) reportPlane(s *Status) (err error) {
 }
 
 func (h *Host) reportPorts(s *Status) {
-	for _, p := range h.published {
-		for _, port := range p.ports {
-			if !port.HostIP.IsLoopback() {
-				s.Published++
-			}
+	for _, b := range h.allBindings() {
+		if !b.port.HostIP.IsLoopback() {
+			s.Published++
 		}
 	}
 	if h.steering.link != 0 {

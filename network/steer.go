@@ -123,11 +123,15 @@ func (h *Host) mapPorts(forwards []firewall.Forward) {
 	if h.steering.link == 0 {
 		return
 	}
+	var refused error
 	for _, f := range mappable(forwards) {
-		if err := h.programs.PortMap().Set(hostPort(f), f.UDP, f.Target); err != nil {
-			h.log.Warn("leave ports to nftables", "error", err)
-			return
+		if err := h.programs.PortMap().Balance(hostPort(f), f.UDP, f.Targets, f.Draining); err != nil {
+			refused = err
+			_ = h.programs.PortMap().Delete(hostPort(f), f.UDP) // Or it would keep its old targets.
 		}
+	}
+	if refused != nil {
+		h.log.Warn("leave ports to nftables", "error", refused)
 	}
 }
 

@@ -37,7 +37,7 @@ func (h *Host) Sync(owner string) error {
 }
 
 // Reload acts on the registry's changes to [Settings.XDP], and to the names,
-// services and rules of every endpoint that is served.
+// services, readiness and rules of every endpoint that is served.
 func (h *Host) Reload() error {
 	return h.onDuty(func() error {
 		records, errs := h.registry.records()
@@ -50,7 +50,9 @@ func (h *Host) Reload() error {
 				h.withdrawn[m] = time.Now()
 				errs = errors.Join(errs, h.put(m))
 			default:
-				errs = errors.Join(errs, h.admit(m))
+				if errs = errors.Join(errs, h.admit(m)); h.published[rec.Owner].has(rec.Endpoint) {
+					errs = errors.Join(errs, h.syncPorts(rec))
+				}
 			}
 		}
 		return errors.Join(errs, h.steer())
@@ -82,21 +84,32 @@ func (h *Host) serve(rec record) error {
 	if err := h.withVeth(rec.Addr, h.plane.Connect); err != nil {
 		return err
 	}
-	return h.syncPorts(rec.Endpoint)
+	return h.syncPorts(rec)
 }
 
 func memberOf(rec record) *topology.Member {
-	m := &topology.Member{Owner: rec.Owner, Addr: rec.Addr, Learned: rec.Learned, Draining: rec.Draining, Collective: rec.Collective}
-	for _, name := range rec.Names {
-		m.Names = append(m.Names, strings.ToLower(name))
+	m := &topology.Member{
+		Owner: rec.Owner, Addr: rec.Addr, Names: inLowerCase(rec.Names), Learned: rec.Learned,
+		Draining: rec.Draining || rec.Unready, Hidden: rec.Hidden, Collective: rec.Collective,
 	}
 	for _, s := range rec.Services {
-		m.Services = append(m.Services, topology.Service{Name: s.Name, Addr: s.Addr})
+		m.Services = append(m.Services, topology.Service(s))
+	}
+	for _, on := range rec.Networks {
+		on.Reserved = inLowerCase(on.Reserved)
+		m.Networks = append(m.Networks, topology.Membership(on))
 	}
 	for _, rule := range rec.Rules {
 		m.Rules = append(m.Rules, topology.Rule{Target: rule.Target, Allow: rule.Action == Allow})
 	}
 	return m
+}
+
+func inLowerCase(names []string) (lower []string) {
+	for _, name := range names {
+		lower = append(lower, strings.ToLower(name))
+	}
+	return lower
 }
 
 // admit serves m, in place of its owner's earlier self and of whoever had its address.
@@ -208,15 +221,15 @@ func (h *Host) restore() {
 		h.served[m.Owner] = m
 		h.topology.Put(m)
 	}
-	// Only now, as the relays read the topology.
+	// Only now, as the relays read the topology. Those who have had ports picked
+	// go first, lest a newcomer to their group pick others.
+	slices.SortStableFunc(records, func(a, b record) int { return len(b.Picked) - len(a.Picked) })
 	for _, rec := range records {
 		if len(rec.Ports) == 0 {
 			continue
 		}
-		if p, err := h.bind(rec.Endpoint); err == nil {
-			h.published[rec.Owner] = p
-		} else {
-			h.log.Error("restore ports", "owner", rec.Owner, "error", err)
+		if _, err := h.publish(rec); err != nil {
+			h.log.Error("restore ports", "owner", rec.Owner, "error", errors.Join(err, h.unpublish(rec.Owner)))
 		}
 	}
 }

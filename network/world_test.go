@@ -142,16 +142,20 @@ func (w *world) update(n node, change func(*Endpoint)) Endpoint {
 	return ep
 }
 
-// publish reserves and syncs an endpoint whose name is its owner's.
-func (w *world) publish(name string, specs ...string) (Endpoint, error) {
+func (w *world) ports(specs ...string) (ports []Port) {
 	w.Helper()
-	var ports []Port
 	for _, spec := range specs {
 		parsed, err := ParsePorts(spec)
 		must(w, err)
 		ports = append(ports, parsed...)
 	}
-	_, err := w.registry.Reserve(name, []string{name}, ports)
+	return ports
+}
+
+// publish reserves and syncs an endpoint whose name is its owner's.
+func (w *world) publish(name string, specs ...string) (Endpoint, error) {
+	w.Helper()
+	_, err := w.registry.Reserve(name, []string{name}, w.ports(specs...))
 	must(w, err)
 	if err := w.host.Sync(name); err != nil {
 		return Endpoint{}, err

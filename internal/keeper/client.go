@@ -209,6 +209,15 @@ func (c Client) Metrics() (network.Metrics, error) {
 	return resp.Metrics, err
 }
 
+// Relayed is [network.Host.Connections] for a container. With no keeper there are none.
+func (c Client) Relayed(id string) (int, error) {
+	resp, _, err := c.callOnce(request{opRelayed, id}, nil)
+	if errors.Is(err, errAbsent) {
+		err = nil
+	}
+	return resp.Relayed, err
+}
+
 // BlockIO returns each running container's counts since the keeper started, by id.
 func (c Client) BlockIO() (map[string]bpf.BlockIO, error) {
 	resp, _, err := c.call(request{Op: opBlockIO}, nil)

@@ -32,6 +32,7 @@ const (
 	opStatus       operation = "status"
 	opReload       operation = "reload"
 	opMetrics      operation = "metrics"
+	opRelayed      operation = "relayed"
 	opBlockIO      operation = "block-io"
 	opHandOver     operation = "hand-over" // hung up on once a successor can start
 )
@@ -40,6 +41,7 @@ type response struct {
 	Error   string          `json:"error,omitempty"`
 	Network *network.Status `json:"network,omitempty"`
 	Metrics network.Metrics `json:"metrics,omitzero"`
+	Relayed int             `json:"relayed,omitempty"`
 	// BlockIO is by container id.
 	BlockIO map[string]bpf.BlockIO `json:"block_io,omitempty"`
 }

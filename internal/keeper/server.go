@@ -159,6 +159,8 @@ func (s *server) answer(conn *fdpass.Conn) {
 		err = s.reload()
 	case opMetrics:
 		resp.Metrics, err = s.metrics()
+	case opRelayed:
+		resp.Relayed, err = s.relayed(req.Container)
 	case opBlockIO:
 		resp.BlockIO, err = s.blockIO()
 	case opHandOver:

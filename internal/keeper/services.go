@@ -189,6 +189,13 @@ func (s *services) metrics() (network.Metrics, error) {
 	return network.Metrics{}, nil
 }
 
+func (s *services) relayed(id string) (int, error) {
+	if host := s.current(); host != nil {
+		return host.Connections(id)
+	}
+	return 0, nil
+}
+
 func (s *services) keepTerminal(id string, master *os.File) {
 	c, err := runtime.Load(s.dir.Container(id))
 	if err != nil || master == nil {

@@ -25,6 +25,8 @@ type Plane struct {
 
 type endpoint struct {
 	rules      map[netip.Prefix]bool // Those in the kernel.
+	networks   []uint32
+	isolated   bool
 	collective bool
 }
 
@@ -76,6 +78,12 @@ func (p *Plane) setEndpoint(addr netip.Addr, want *dataplane.Endpoint) error {
 		p.endpoints[addr] = ep
 	}
 	ep.collective = want.Collective
+	if ep.isolated != want.Isolated || !slices.Equal(ep.networks, want.Networks) {
+		if err := p.programs.SetNetworks(addr, want.Networks, want.Isolated); err != nil {
+			return err
+		}
+		ep.networks, ep.isolated = want.Networks, want.Isolated
+	}
 
 	wanted := map[netip.Prefix]bool{}
 	longestFirst := func(a, b dataplane.Rule) int { return b.To.Bits() - a.To.Bits() }

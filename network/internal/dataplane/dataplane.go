@@ -20,6 +20,8 @@ const (
 	MaxServices = 16384
 	// MaxBackends bounds a service's backends, the draining ones included.
 	MaxBackends = 240
+	// MaxNetworks bounds those that one endpoint is on.
+	MaxNetworks = 32
 )
 
 // A Plane is one way to do the work. It is not safe for concurrent use.
@@ -52,6 +54,12 @@ type Endpoint struct {
 	// Rules judge the flows that it opens. The longest prefix decides, no two
 	// have the same, and with no match the flow is allowed.
 	Rules []Rule
+	// Networks are the ids of those that it is on.
+	Networks []uint32
+	// Isolated lets nothing pass between it and an endpoint with which it shares
+	// no network, whatever their rules. It is sent no endpoint's broadcast or
+	// multicast; its own are for its rules to deny.
+	Isolated bool
 	// Collective marks its TCP and UDP packets between unprivileged ports
 	// with [CollectiveDSCP] and [CollectivePriority].
 	Collective bool

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -21,19 +22,14 @@ func openFlowTable(gateway netip.Addr) (flowTable, error) {
 	return flowTable{h, gateway}, err
 }
 
-// forget drops the UDP flows into the host ports of forwards. NAT is decided
-// once for a flow, and a client that keeps sending keeps its flow alive: it
-// would go on writing to a container that is gone.
-func (t flowTable) forget(forwards []Forward) error {
-	filter := inboundUDP{ports: map[netip.AddrPort]bool{}}
-	for _, f := range forwards {
-		if f.UDP {
-			filter.ports[netip.AddrPortFrom(f.IP, f.Port)] = true
-		}
-	}
-	if len(filter.ports) == 0 {
+// forget drops the UDP flows into ports, unless they lead to one of the port's
+// targets. NAT is decided once for a flow, and a client that keeps sending keeps
+// its flow alive: it would go on writing to a container that is gone.
+func (t flowTable) forget(ports map[HostPort][]netip.AddrPort) error {
+	if len(ports) == 0 {
 		return nil
 	}
+	filter := strayUDP{ports: ports}
 	var err error
 	if filter.local, err = net.InterfaceAddrs(); err == nil {
 		filter.local = append(filter.local, &net.IPNet{IP: t.gateway.AsSlice()})
@@ -45,23 +41,29 @@ func (t flowTable) forget(forwards []Forward) error {
 	return nil
 }
 
-type inboundUDP struct {
-	ports map[netip.AddrPort]bool // A zero address stands for all of local.
-	local []net.Addr
+type strayUDP struct {
+	ports map[HostPort][]netip.AddrPort
+	local []net.Addr // What a port with no address stands for.
 }
 
-func (f inboundUDP) MatchConntrackFlow(flow *netlink.ConntrackFlow) bool {
+func (f strayUDP) MatchConntrackFlow(flow *netlink.ConntrackFlow) bool {
 	to := flow.Forward
 	if to.Protocol != unix.IPPROTO_UDP {
 		return false
 	}
-	if f.ports[netip.AddrPortFrom(netip.Addr{}, to.DstPort)] {
-		for _, addr := range f.local {
-			if own, ok := addr.(*net.IPNet); ok && own.IP.Equal(to.DstIP) {
-				return true
-			}
-		}
+	isLocal := func(addr net.Addr) bool {
+		own, ok := addr.(*net.IPNet)
+		return ok && own.IP.Equal(to.DstIP)
 	}
-	ip, _ := netip.AddrFromSlice(to.DstIP)
-	return f.ports[netip.AddrPortFrom(ip.Unmap(), to.DstPort)]
+	targets, found := f.ports[HostPort{true, addrOf(to.DstIP), to.DstPort}]
+	if !found {
+		targets, found = f.ports[HostPort{UDP: true, Port: to.DstPort}]
+		found = found && slices.ContainsFunc(f.local, isLocal)
+	}
+	return found && !slices.Contains(targets, netip.AddrPortFrom(addrOf(flow.Reverse.SrcIP), flow.Reverse.SrcPort))
+}
+
+func addrOf(ip net.IP) netip.Addr {
+	addr, _ := netip.AddrFromSlice(ip)
+	return addr.Unmap()
 }

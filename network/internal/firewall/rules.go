@@ -2,6 +2,7 @@ package firewall
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -27,12 +28,39 @@ func within(set *nftables.Set, fields ...func(register uint32) expr.Any) (match 
 	return append(match, &expr.Lookup{SetName: set.Name, SetID: set.ID, SourceRegister: unix.NFT_REG32_00})
 }
 
+// The client's address and port lie beyond any key, until loadSlot has hashed them.
+const clientRegister = unix.NFT_REG32_08
+
+func loadClient() nft.Exprs {
+	return nft.Exprs{
+		&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: nft.Source, Len: 4, DestRegister: clientRegister},
+		&expr.Payload{Base: expr.PayloadBaseTransportHeader, Len: 2, DestRegister: clientRegister + 1},
+	}
+}
+
+func loadSlot(register uint32) expr.Any {
+	return &expr.Hash{Type: expr.HashTypeJenkins, SourceRegister: clientRegister, DestRegister: register, Length: 8, Modulus: slotCount, Seed: 1}
+}
+
+// portRules forward the clients of the ports in s, whose key is fields.
+func (t *Table) portRules(s portSets, clients nft.Exprs, fields ...func(register uint32) expr.Any) []nft.Exprs {
+	toFirst := nft.Rule(clients, nft.TranslateBy(s.first, fields...))
+	if t.private {
+		return []nft.Exprs{toFirst}
+	}
+	return []nft.Exprs{
+		nft.Rule(clients, loadClient(), nft.TranslateBy(s.slots, append(fields, loadSlot)...)),
+		toFirst,
+		nft.Rule(clients, within(s.waiting, fields...), nft.Verdict(expr.VerdictDrop)),
+	}
+}
+
 func (t *Table) inboundRules() []nft.Exprs {
 	toPorts := func(clients nft.Exprs) []nft.Exprs {
-		return []nft.Exprs{
-			nft.Rule(clients, nft.TranslateBy(t.oneAddress, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)),
-			nft.Rule(clients, nft.TranslateBy(t.anyAddress, nft.LoadProtocol, nft.LoadPort)),
-		}
+		return slices.Concat(
+			t.portRules(t.oneAddress, clients, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort),
+			t.portRules(t.anyAddress, clients, nft.LoadProtocol, nft.LoadPort),
+		)
 	}
 	if !t.private {
 		// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.

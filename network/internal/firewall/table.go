@@ -23,13 +23,13 @@ type Table struct {
 	subnet  netip.Prefix
 	private bool
 
-	// Maps to an address and port.
-	anyAddress *nftables.Set // From protocol and port.
-	oneAddress *nftables.Set // From address, protocol and port.
+	anyAddress, oneAddress portSets
+	// What the kernel has. Both are nil until Install.
+	forwards map[HostPort]*Forward
+	uses     map[element]int
 
 	// On the host: what XDP sends to containers, and the link that it is on.
 	targets, xdpLink *nftables.Set
-	targetUses       map[target]int
 	// In a private namespace: the host's addresses, and the one for the gateway.
 	hostAddrs, gateway *nftables.Set
 }
@@ -52,8 +52,8 @@ func Open(subnet netip.Prefix, private bool) (*Table, error) {
 	concat := nftables.MustConcatSetType
 	return &Table{
 		conn: conn, table: table, flows: flows, subnet: subnet, private: private,
-		anyAddress: &nftables.Set{Table: table, Name: "ports", KeyType: concat(protocol, port), IsMap: true, DataType: concat(addr, port)},
-		oneAddress: &nftables.Set{Table: table, Name: "address_ports", KeyType: concat(addr, protocol, port), IsMap: true, DataType: concat(addr, port)},
+		anyAddress: newPortSets(table, "ports", protocol, port),
+		oneAddress: newPortSets(table, "address_ports", addr, protocol, port),
 		targets:    &nftables.Set{Table: table, Name: "xdp_targets", KeyType: concat(addr, protocol, port)},
 		xdpLink:    &nftables.Set{Table: table, Name: "xdp_link", KeyType: nftables.TypeIFIndex, KeyByteOrder: binaryutil.NativeEndian},
 		hostAddrs:  &nftables.Set{Table: table, Name: "host", KeyType: addr},
@@ -75,8 +75,12 @@ func (t *Table) Install(host Host, forwards []Forward) error {
 		t.conn.DelTable(t.table)
 	}
 	t.conn.AddTable(t.table)
-	t.targetUses = map[target]int{}
-	for _, set := range append(t.hostSets(), t.anyAddress, t.oneAddress, t.targets) {
+	t.forwards, t.uses = map[HostPort]*Forward{}, map[element]int{}
+	sets := append(t.hostSets(), t.anyAddress.first, t.oneAddress.first)
+	if !t.private {
+		sets = append(sets, t.targets, t.anyAddress.slots, t.anyAddress.waiting, t.oneAddress.slots, t.oneAddress.waiting)
+	}
+	for _, set := range sets {
 		if err := t.conn.AddSet(set, nil); err != nil {
 			return explain(op, err)
 		}
@@ -90,10 +94,7 @@ func (t *Table) Install(host Host, forwards []Forward) error {
 	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource,
 		nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge()), nft.Masquerade()),
 	)
-	if len(forwards) > 0 {
-		return t.Add(forwards)
-	}
-	return explain(op, t.conn.Flush())
+	return t.settle(op, byPort(forwards, nil))
 }
 
 func (t *Table) addChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...nft.Exprs) {
@@ -119,5 +120,5 @@ func (t *Table) Close() error {
 }
 
 func explain(op string, err error) error {
-	return nft.Explain(op, "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct and nft_fib_ipv4", err)
+	return nft.Explain(op, "nf_tables, nft_chain_nat, nft_nat, nft_masq, nft_ct, nft_hash and nft_fib_ipv4", err)
 }

@@ -36,7 +36,7 @@ func (p *Plane) queueEndpoints(b *batch, endpoints map[netip.Addr]*dataplane.End
 
 func (s *sets) splitDenials(elements []element) (denials, others []element) {
 	for _, e := range elements {
-		if e.set == s.unicast.denied || e.set == s.group.denied {
+		if e.set == s.unicast.denied || e.set == s.group.denied || e.set == s.isolated || e.set == s.isolatedPorts {
 			denials = append(denials, e)
 		} else {
 			others = append(others, e)
@@ -65,5 +65,5 @@ func (p *Plane) endpointElements(addr netip.Addr, endpoint *dataplane.Endpoint) 
 			elements = append(elements, s.group.element(addr, rule))
 		}
 	}
-	return elements
+	return append(elements, s.isolationSets.elements(addr, endpoint)...)
 }

@@ -127,7 +127,6 @@ func (p *Plane) directionChains(d direction) []chain {
 			jump(d.policy()),
 		}, s.countFlow(d)...)...),
 		newChain(ipTable, outsider.name, s.countFlow(outsider)...),
-		p.policyChain(d, s.unicast, p.lengths),
 		denialChain(d, fromBridge, s.denied, s.pairDenied),
 	}
 }

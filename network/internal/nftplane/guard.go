@@ -64,8 +64,12 @@ func (p *Plane) guardChains() []chain {
 	return []chain{
 		hook("prerouting", nftables.ChainHookPrerouting, fromPort, goTo("guard")),
 		hook("input", nftables.ChainHookInput, linkLocal, fromPort, goTo("bad_protocol")),
-		// Only a port that awaits Connect is sent such frames.
-		hook("forward", nftables.ChainHookForward, toOneMAC, isIPv4, fromPort, drop),
+		newChain(bridgeTable, "forward",
+			nft.Rule(toOneMAC, isIPv4, fromPort, drop), // Only a port that awaits Connect is sent such frames.
+			// Even ARP, which the gateway answers.
+			nft.Rule(in(s.isolatedPorts, inPort), drop),
+			nft.Rule(in(s.isolatedPorts, outPort), drop),
+		).at(nftables.ChainTypeFilter, nftables.ChainHookForward, beforeBridgeNetfilter),
 		hook("postrouting", nftables.ChainHookPostrouting, isIPv4, in(s.ports, outPort), count(s.received, outPort)),
 
 		newChain(bridgeTable, "guard",
@@ -97,7 +101,6 @@ func (p *Plane) guardChains() []chain {
 			jump(groupcast.policy()),
 			count(s.groupSent, source),
 		),
-		p.policyChain(groupcast, s.group, p.lengths),
 		denialChain(groupcast, nil, s.groupDenied, s.groupPairDenied),
 
 		refuse("spoofed", s.spoofed),

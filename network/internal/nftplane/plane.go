@@ -27,7 +27,7 @@ type Plane struct {
 	endpoints holdings
 	services  holdings
 	backends  map[netip.Addr][]netip.Addr // Of each service, the draining ones too.
-	lengths   prefixLengths               // Those that the rules look for.
+	scope     scope
 	triedDSCP bool
 }
 
@@ -114,7 +114,7 @@ func (p *Plane) takeOver(c dataplane.Change) (err error) {
 	}
 	p.sets = newSets(nextGeneration(inherited))
 	p.endpoints, p.services, p.backends = holdings{}, holdings{}, map[netip.Addr][]netip.Addr{}
-	p.lengths, p.triedDSCP = lengthsOf(c.Endpoints), false
+	p.scope, p.triedDSCP = scope{}.widened(c.Endpoints), false
 	defer func() {
 		if err != nil {
 			p.sets, p.backends = nil, nil
@@ -125,7 +125,7 @@ func (p *Plane) takeOver(c dataplane.Change) (err error) {
 	b.create(p.sets.all)
 	p.queueEndpoints(b, c.Endpoints)
 	p.queueServices(b, c.Services)
-	b.install(slices.Concat(p.guardChains(), p.flowChains()))
+	b.install(slices.Concat(p.guardChains(), p.flowChains(), p.policyChains(p.scope)))
 	if err := b.commit(); err != nil {
 		return explain("install the nftables tables "+tableName, err)
 	}
@@ -150,9 +150,9 @@ func (p *Plane) update(c dataplane.Change) error {
 	unsettled := p.unsettled(c.Services)
 
 	b := p.session.begin()
-	if lengths := p.lengths | lengthsOf(c.Endpoints); lengths != p.lengths {
-		b.rewrite(p.policyChains(lengths))
-		b.onCommit(func() { p.lengths = lengths })
+	if wider := p.scope.widened(c.Endpoints); wider != p.scope {
+		b.rewrite(p.policyChains(wider))
+		b.onCommit(func() { p.scope = wider })
 	}
 	p.queueEndpoints(b, c.Endpoints)
 	p.queueServices(b, c.Services)

@@ -36,6 +36,7 @@ type sets struct {
 	services   *nftables.Set
 	slots      *nftables.Set // From a service and a slot to a backend.
 	fallbacks  *nftables.Set // From a service to the backend of the slots not listed.
+	isolationSets
 
 	// These pass from Plane to Plane.
 	ports     *nftables.Set // Never shrinks: a veth that outlives its endpoint stays guarded.
@@ -67,6 +68,10 @@ func newSets(generation int) *sets {
 	s.slots.IsMap, s.slots.DataType = true, addr
 	s.fallbacks = own(ipTable, "fallbacks", addr)
 	s.fallbacks.IsMap, s.fallbacks.DataType = true, addr
+	s.isolated, s.isolatedPorts = own(ipTable, "isolated", addr), own(bridgeTable, "isolated", iface)
+	s.networks = own(ipTable, "networks", addr, nftables.TypeMark)
+	s.networks.IsMap, s.networks.DataType = true, nftables.TypeMark
+	s.members = own(ipTable, "members", nftables.TypeMark, addr)
 
 	s.ports = s.define(bridgeTable, "ports", iface)
 	s.datagrams = s.define(ipTable, "datagrams", addr)

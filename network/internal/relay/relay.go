@@ -1,4 +1,4 @@
-// Package relay carries TCP and UDP from a port on the host to a container.
+// Package relay carries TCP and UDP from a port on the host to containers.
 package relay
 
 import (
@@ -19,10 +19,10 @@ type Config struct {
 	// IP is the address to listen on; zero means all, of both families.
 	IP netip.Addr
 	// Port is the port to listen on; zero means any.
-	Port   uint16
-	Target netip.AddrPort
-	// Admit says whether a client may have a connection, or send a datagram.
-	Admit  func(client netip.Addr) bool
+	Port    uint16
+	Targets *Pool
+	// Admit says whether a client may have a connection to server, or send it a datagram.
+	Admit  func(client, server netip.Addr) bool
 	Dialer *net.Dialer
 	// Open counts the TCP connections.
 	Open *sync.WaitGroup
@@ -45,8 +45,8 @@ func Listen(ctx context.Context, cfg Config) (*Relay, error) {
 	return listenTCP(ctx, cfg)
 }
 
-func start(socket io.Closer, port int, serve func()) *Relay {
-	r := &Relay{socket: socket, port: uint16(port), done: make(chan struct{})}
+func start(socket io.Closer, port uint16, serve func()) *Relay {
+	r := &Relay{socket: socket, port: port, done: make(chan struct{})}
 	go func() {
 		defer close(r.done)
 		serve()
@@ -85,7 +85,7 @@ func (c Config) survive(err error) bool {
 	if errors.Is(err, net.ErrClosed) {
 		return false
 	}
-	c.Log.Warn("relay cannot take a client", "target", c.Target, "error", err)
+	c.Log.Warn("relay cannot take a client", "port", c.Port, "error", err)
 	time.Sleep(100 * time.Millisecond)
 	return true
 }

@@ -2,9 +2,9 @@ package relay
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
-	"net/netip"
 	"sync"
 )
 
@@ -16,7 +16,8 @@ func listenTCP(ctx context.Context, cfg Config) (*Relay, error) {
 	if err != nil {
 		return nil, err
 	}
-	return start(l, l.Addr().(*net.TCPAddr).Port, func() {
+	cfg.Port = uint16(l.Addr().(*net.TCPAddr).Port)
+	return start(l, cfg.Port, func() {
 		for {
 			client, err := l.Accept()
 			if err == nil {
@@ -29,15 +30,15 @@ func listenTCP(ctx context.Context, cfg Config) (*Relay, error) {
 }
 
 func carry(ctx context.Context, cfg Config, client *net.TCPConn) {
-	if !cfg.Admit(client.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()) {
+	server, owner, err := cfg.connect(ctx, client.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap())
+	if errors.Is(err, errHeld) {
+		_ = client.Close()
+		return
+	} else if err != nil {
 		reset(client)
 		return
 	}
-	server, err := cfg.Dialer.DialTCP(ctx, "tcp4", netip.AddrPort{}, cfg.Target)
-	if err != nil {
-		reset(client)
-		return
-	}
+	defer cfg.Targets.tally.add(owner, -1)
 	hangUp := func() {
 		_ = client.Close()
 		_ = server.Close()

@@ -35,6 +35,7 @@ type flow struct {
 // are told apart.
 type session struct {
 	flow   flow
+	target *member
 	server *net.UDPConn
 }
 
@@ -55,8 +56,9 @@ func listenUDP(ctx context.Context, cfg Config) (*Relay, error) {
 	if err != nil {
 		return nil, err
 	}
+	cfg.Port = uint16(conn.LocalAddr().(*net.UDPAddr).Port)
 	u := &udpRelay{Config: cfg, socket: conn.(*net.UDPConn), sessions: map[flow]*list.Element{}}
-	return start(conn, conn.LocalAddr().(*net.UDPAddr).Port, func() { u.serve(ctx) }), nil
+	return start(conn, cfg.Port, func() { u.serve(ctx) }), nil
 }
 
 func (u *udpRelay) serve(ctx context.Context) {
@@ -64,7 +66,7 @@ func (u *udpRelay) serve(ctx context.Context) {
 	for {
 		err := whenReadable(u.socket, func(buf []byte) error {
 			n, controlLen, _, client, err := u.socket.ReadMsgUDPAddrPort(buf, control)
-			if err == nil && u.Admit(client.Addr().Unmap()) {
+			if err == nil {
 				u.deliver(ctx, flow{client, destinationIn(control[:controlLen])}, buf[:n])
 			}
 			return err
@@ -85,17 +87,31 @@ func (u *udpRelay) serve(ctx context.Context) {
 func (u *udpRelay) deliver(ctx context.Context, f flow, datagram []byte) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
+	var target *member
 	entry := u.sessions[f]
+	if entry != nil {
+		target = entry.Value.(*session).target
+	}
+	if entry != nil && target.left.Load() {
+		u.evict(entry)
+		entry = nil
+	}
 	if entry == nil {
-		server, err := u.Dialer.DialUDP(ctx, "udp4", netip.AddrPort{}, u.Target)
+		target = u.Targets.take(nil, false).member
+	}
+	if target == nil || !u.Admit(f.client.Addr().Unmap(), target.addr.Addr()) {
+		return
+	}
+	if entry == nil {
+		server, err := u.Dialer.DialUDP(ctx, "udp4", netip.AddrPort{}, target.addr)
 		if err != nil {
-			u.Log.Debug("relay cannot open a session", "target", u.Target, "error", err)
+			u.Log.Debug("relay cannot open a session", "target", target.addr, "error", err)
 			return
 		}
 		if u.byUse.Len() == maxSessions {
 			u.evict(u.byUse.Back())
 		}
-		entry = u.byUse.PushFront(&session{f, server})
+		entry = u.byUse.PushFront(&session{f, target, server})
 		u.sessions[f] = entry
 		u.readers.Go(func() { u.returnReplies(entry) })
 	}

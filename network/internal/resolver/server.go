@@ -12,13 +12,14 @@ import (
 	"net/netip"
 	"os"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
 	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/dataplane"
 )
 
 const (
@@ -50,8 +51,8 @@ type Server struct {
 
 	answered, forwarded atomic.Uint64
 
-	mu    sync.RWMutex
-	names map[string]netip.Addr // Lower case, with the final dot.
+	// Names are those that it answers for.
+	Names Table
 }
 
 // Listen binds addr in the calling thread's network namespace. It hears only
@@ -82,7 +83,6 @@ func Listen(addr netip.Addr, link string, gate Gate, log *slog.Logger) (*Server,
 		upstream: newUpstream("/etc/resolv.conf", addr),
 		gate:     gate,
 		log:      log,
-		names:    map[string]netip.Addr{},
 	}, nil
 }
 
@@ -130,20 +130,6 @@ func (s *Server) Close() (err error) {
 	return err
 }
 
-// Set makes name resolve to the IPv4 address addr.
-func (s *Server) Set(name string, addr netip.Addr) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.names[dns.CanonicalName(name)] = addr
-}
-
-// Delete forgets name.
-func (s *Server) Delete(name string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.names, dns.CanonicalName(name))
-}
-
 // Counts returns how many queries were for known names, and how many were not.
 func (s *Server) Counts() (answered, forwarded uint64) {
 	return s.answered.Load(), s.forwarded.Load()
@@ -165,7 +151,7 @@ func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
 	}
 }
 
-func (s *Server) resolve(query *dns.Msg, client net.Addr) *dns.Msg {
+func (s *Server) resolve(query *dns.Msg, from net.Addr) *dns.Msg {
 	switch opt := query.IsEdns0(); {
 	case query.Opcode != dns.OpcodeQuery:
 		return replyTo(query, dns.RcodeNotImplemented)
@@ -175,18 +161,19 @@ func (s *Server) resolve(query *dns.Msg, client net.Addr) *dns.Msg {
 		return replyTo(query, dns.RcodeBadVers)
 	}
 	question := query.Question[0]
-	s.mu.RLock()
-	addr, known := s.names[strings.ToLower(question.Name)]
-	s.mu.RUnlock()
-
-	if !known || question.Qclass != dns.ClassINET {
-		return s.forward(query, client)
+	name := strings.TrimSuffix(strings.ToLower(question.Name), ".")
+	client := from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
+	addr, known := s.Names.lookUp(client, name)
+	if !known || question.Qclass != dns.ClassINET && addr != dataplane.Absent() {
+		return s.forward(query, from.Network(), client, name)
 	}
 
 	s.answered.Add(1)
 	reply := replyTo(query, dns.RcodeSuccess)
 	reply.Authoritative = true
-	if question.Qtype == dns.TypeA || question.Qtype == dns.TypeANY {
+	if addr == dataplane.Absent() {
+		reply.Rcode = dns.RcodeNameError
+	} else if question.Qtype == dns.TypeA || question.Qtype == dns.TypeANY {
 		reply.Answer = []dns.RR{&dns.A{
 			Hdr: dns.RR_Header{Name: question.Name, Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: uint32(TTL / time.Second)},
 			A:   addr.AsSlice(),
@@ -195,14 +182,12 @@ func (s *Server) resolve(query *dns.Msg, client net.Addr) *dns.Msg {
 	return reply
 }
 
-func (s *Server) forward(query *dns.Msg, from net.Addr) *dns.Msg {
-	name := strings.TrimSuffix(strings.ToLower(query.Question[0].Name), ".")
-	client := from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
+func (s *Server) forward(query *dns.Msg, transport string, client netip.Addr, name string) *dns.Msg {
 	if !s.gate.MayResolve(client, name) {
 		return replyTo(query, dns.RcodeNameError) // musl would ignore a refusal, and wait.
 	}
 	s.forwarded.Add(1)
-	reply, err := s.upstream.exchange(query, from.Network())
+	reply, err := s.upstream.exchange(query, transport)
 	if err == nil {
 		err = s.gate.Resolved(client, name, addressesIn(reply))
 	}

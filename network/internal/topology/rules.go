@@ -64,6 +64,9 @@ func (m *Member) domainRule(name string) (allow, found bool) {
 // stops other names, as a query can carry data out; but any name may lie in an
 // allowed range.
 func (m *Member) MayResolve(name string) bool {
+	if m.internal() {
+		return false
+	}
 	if allow, found := m.domainRule(name); found {
 		return allow
 	}
@@ -79,30 +82,62 @@ func (m *Member) AllowsDomain(name string) bool {
 	return allow
 }
 
-// Permits reports whether the member at client, if there is one, may open a flow to server.
+// Permits reports whether the rules of the member at client, if there is one,
+// let it open a flow to server. Isolation is no part of that.
 func (t *Topology) Permits(client, server netip.Addr) bool {
 	m := t.members[client]
 	if m == nil {
 		return true
 	}
-	best := dataplane.Rule{Allow: true} // Its prefix has -1 bits.
-	for _, r := range t.compile(m) {
-		if r.To.Contains(server) && r.To.Bits() > best.To.Bits() {
-			best = r
-		}
-	}
-	return best.Allow
+	return t.verdicts(m).on(single(server))
 }
 
-// compile resolves m's rules to prefixes. Where two have the same, deny wins.
-func (t *Topology) compile(m *Member) []dataplane.Rule {
-	if len(m.Rules) == 0 {
+// verdicts say whether to allow the flows to each range.
+type verdicts map[netip.Prefix]bool
+
+// on returns the verdict of the longest prefix that has all of target.
+func (v verdicts) on(target netip.Prefix) bool {
+	allowed, longest := true, -1
+	for p, allow := range v {
+		if p.Bits() > longest && p.Bits() <= target.Bits() && p.Overlaps(target) {
+			allowed, longest = allow, p.Bits()
+		}
+	}
+	return allowed
+}
+
+// deny overrides whatever is said of the addresses in a range.
+func (v verdicts) deny(all netip.Prefix) {
+	maps.DeleteFunc(v, func(p netip.Prefix, _ bool) bool { return p.Bits() > all.Bits() && all.Overlaps(p) })
+	v[all] = false
+}
+
+func everywhere() netip.Prefix { return netip.PrefixFrom(netip.IPv4Unspecified(), 0) }
+
+// confine denies all but the containers of subnet, whose verdicts stay.
+func (v verdicts) confine(subnet netip.Prefix) {
+	v[subnet] = v.on(subnet)
+	maps.DeleteFunc(v, func(p netip.Prefix, _ bool) bool { return p.Bits() < subnet.Bits() || !subnet.Overlaps(p) })
+	v[everywhere()], v[single(dataplane.Gateway(subnet))] = false, false
+}
+
+func (t *Topology) compile(m *Member) (rules []dataplane.Rule) {
+	v := t.verdicts(m)
+	for _, prefix := range slices.SortedFunc(maps.Keys(v), netip.Prefix.Compare) {
+		rules = append(rules, dataplane.Rule{To: prefix, Allow: v[prefix]})
+	}
+	return rules
+}
+
+// verdicts resolves m's rules to prefixes. Where two have the same, deny wins.
+func (t *Topology) verdicts(m *Member) verdicts {
+	if len(m.Rules) == 0 && !m.isolated() && !m.internal() {
 		return nil
 	}
-	verdicts := map[netip.Prefix]bool{}
+	v := verdicts{}
 	add := func(to netip.Prefix, allow bool) {
-		earlier, present := verdicts[to]
-		verdicts[to] = allow && (earlier || !present)
+		earlier, present := v[to]
+		v[to] = allow && (earlier || !present)
 	}
 	var denied []netip.Prefix
 	for _, r := range m.Rules {
@@ -124,20 +159,16 @@ func (t *Topology) compile(m *Member) []dataplane.Rule {
 			add(single(l.Addr), true)
 		}
 	}
-	everywhere := netip.PrefixFrom(netip.IPv4Unspecified(), 0)
-	if _, present := verdicts[everywhere]; !present && m.hasAllowList() {
-		verdicts[everywhere] = false
+	if _, present := v[everywhere()]; !present && m.hasAllowList() {
+		v[everywhere()] = false
+	}
+	if m.internal() {
+		v.confine(t.subnet)
 	}
 	for _, group := range t.groups() {
-		maps.DeleteFunc(verdicts, func(p netip.Prefix, _ bool) bool { return p.Bits() > group.Bits() && group.Overlaps(p) })
-		verdicts[group] = false
+		v.deny(group)
 	}
-
-	rules := make([]dataplane.Rule, 0, len(verdicts))
-	for _, prefix := range slices.SortedFunc(maps.Keys(verdicts), netip.Prefix.Compare) {
-		rules = append(rules, dataplane.Rule{To: prefix, Allow: verdicts[prefix]})
-	}
-	return rules
+	return v
 }
 
 // meant returns the addresses that a target stands for on this host.
@@ -149,7 +180,7 @@ func (t *Topology) meant(target string) []netip.Addr {
 }
 
 // groups lists the multicast and broadcast addresses. They reach every
-// container, so a member with any rule may not use them.
+// container, so a member with any limit may not use them.
 func (t *Topology) groups() []netip.Prefix {
 	last := binary.BigEndian.Uint32(t.subnet.Addr().AsSlice()) | (1<<(32-t.subnet.Bits()) - 1)
 	return []netip.Prefix{

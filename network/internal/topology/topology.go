@@ -24,10 +24,13 @@ type Member struct {
 	Addr     netip.Addr
 	Names    []string
 	Services []Service
+	Networks []Membership
 	Rules    []Rule
 	Learned  []Learned
 
-	Draining, Collective bool
+	// Draining gets it no new flows from its services, and Hidden keeps their
+	// names from resolving on its account.
+	Draining, Hidden, Collective bool
 	// Withdrawn takes it out of DNS and its services. Its link and the rules
 	// about it stay, for what it sent just before it ended.
 	Withdrawn bool
@@ -35,8 +38,9 @@ type Member struct {
 
 // Service is a name and its virtual address.
 type Service struct {
-	Name string
-	Addr netip.Addr
+	Name    string
+	Network string // One of its member's; if empty, the name is global.
+	Addr    netip.Addr
 }
 
 // Label is what metrics call m: its first service, or else its first name.
@@ -70,8 +74,11 @@ func (m *Member) targets() []string {
 // Update is what a change means for the kernel.
 type Update struct {
 	dataplane.Change
-	// Names gives each name's address. The zero one deletes the name.
-	Names map[string]netip.Addr
+	// Names gives each name's address, or [dataplane.Absent]. The zero one
+	// deletes the name.
+	Names map[dataplane.Name]netip.Addr
+	// Views gives each client's own view, or else the global one.
+	Views map[netip.Addr]dataplane.View
 }
 
 // An index lists the members under each key, the latest last.
@@ -102,16 +109,21 @@ type Topology struct {
 	hostAddrs []netip.Addr
 	members   map[netip.Addr]*Member
 
-	titled    index[string]     // Who is meant by a target.
-	targeting index[string]     // Who has a rule for it.
-	backends  index[netip.Addr] // By virtual address.
-	vips      map[string]netip.Addr
+	titled    index[string]                    // Who is meant by a target.
+	targeting index[string]                    // Who has a rule for it.
+	backends  index[netip.Addr]                // By virtual address.
+	vips      map[string]map[string]netip.Addr // By name, then network.
+
+	networks map[string]*network
+	views    map[string]*view // By [viewKey].
+	lastID   uint32           // Of either. None is used twice.
 }
 
 // New returns a topology with no members.
 func New(subnet netip.Prefix) *Topology {
 	return &Topology{
-		subnet: subnet, members: map[netip.Addr]*Member{}, vips: map[string]netip.Addr{},
+		subnet: subnet, members: map[netip.Addr]*Member{}, vips: map[string]map[string]netip.Addr{},
+		networks: map[string]*network{}, views: map[string]*view{}, lastID: uint32(dataplane.DefaultView),
 		titled: index[string]{}, targeting: index[string]{}, backends: index[netip.Addr]{},
 	}
 }
@@ -171,10 +183,13 @@ func (t *Topology) SetHost(addrs []netip.Addr) Update {
 func (t *Topology) All() Update {
 	d := newDirt()
 	for _, m := range t.members {
-		d.touch(m)
+		d.touch(t, m)
+	}
+	for _, v := range t.views {
+		d.touchView(v)
 	}
 	for _, name := range hostNames {
-		d.names[name] = true
+		d.touchName(dataplane.GlobalView, name)
 	}
 	return t.describe(d)
 }
@@ -195,8 +210,11 @@ func (t *Topology) replace(members map[netip.Addr]*Member) Update {
 		t.targeting.move(addr, was.targets(), now.targets())
 		t.moveServices(addr, was.Services, now.Services)
 
-		d.touch(was)
-		d.touch(now)
+		// In this order, so that what it keeps is not made anew.
+		t.join(d, now)
+		d.touch(t, was)
+		d.touch(t, now)
+		t.leave(d, was)
 		if !slices.Equal(wasTitles, nowTitles) {
 			d.touchTargets(t, wasTitles)
 			d.touchTargets(t, nowTitles)
@@ -214,11 +232,17 @@ func (t *Topology) moveServices(addr netip.Addr, was, now []Service) {
 	}
 	t.backends.move(addr, vips(was), vips(now))
 	for _, s := range was {
-		if t.vips[s.Name] == s.Addr && len(t.backends[s.Addr]) == 0 {
+		if t.vips[s.Name][s.Network] != s.Addr || len(t.backends[s.Addr]) > 0 {
+			continue
+		}
+		if delete(t.vips[s.Name], s.Network); len(t.vips[s.Name]) == 0 {
 			delete(t.vips, s.Name)
 		}
 	}
 	for _, s := range now {
-		t.vips[s.Name] = s.Addr
+		if t.vips[s.Name] == nil {
+			t.vips[s.Name] = map[string]netip.Addr{}
+		}
+		t.vips[s.Name][s.Network] = s.Addr
 	}
 }

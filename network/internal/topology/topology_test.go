@@ -25,7 +25,7 @@ var (
 // Whatever the order of changes, the updates add up to what a fresh start would be told.
 func TestUpdatesAddUpToTheWhole(t *testing.T) {
 	names := rapid.SampledFrom([]string{"a", "b", "c", "host.yoq.internal"})
-	services := rapid.SampledFrom([]Service{{"a", addr("10.43.0.2")}, {"web", addr("10.43.0.3")}})
+	services := rapid.SampledFrom([]Service{{"a", "", addr("10.43.0.2")}, {"web", "", addr("10.43.0.3")}})
 	targets := rapid.OneOf(names, rapid.SampledFrom([]string{"web", "10.43.0.3", "10.42.0.0/24", "0.0.0.0/0"}))
 	addrs := rapid.Map(rapid.IntRange(2, 6), func(i int) netip.Addr { return addr(fmt.Sprint("10.42.0.", i)) })
 	rules := rapid.Custom(func(t *rapid.T) Rule { return Rule{targets.Draw(t, "target"), rapid.Bool().Draw(t, "allow")} })
@@ -54,7 +54,7 @@ func TestUpdatesAddUpToTheWhole(t *testing.T) {
 			"delete": func(t *rapid.T) { add(top.Delete(rapid.SliceOfN(addrs, 1, 3).Draw(t, "addrs")...)) },
 			"host":   func(t *rapid.T) { add(top.SetHost([]netip.Addr{addrs.Draw(t, "addr").Next()})) },
 			"": func(t *rapid.T) {
-				unnamed := cmpopts.IgnoreMapEntries(func(_ string, a netip.Addr) bool { return !a.IsValid() })
+				unnamed := cmpopts.IgnoreMapEntries(func(_ dataplane.Name, a netip.Addr) bool { return !a.IsValid() })
 				if diff := cmp.Diff(top.All(), sum, unnamed, cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
 					t.Fatalf("(-whole +sum)\n%s", diff)
 				}
@@ -95,7 +95,7 @@ func TestNarrowestRuleDecides(t *testing.T) {
 			client.Learned = append(client.Learned, Learned{"www.example.com", addr(answer)})
 		}
 		top.Put(client)
-		top.Put(&Member{Addr: addr(db), Names: []string{"db"}, Services: []Service{{"store", addr("10.43.0.9")}}})
+		top.Put(&Member{Addr: addr(db), Names: []string{"db"}, Services: []Service{{"store", "", addr("10.43.0.9")}}})
 		got := slices.DeleteFunc([]string{db, other, site, lan}, func(to string) bool { return !top.Permits(client.Addr, addr(to)) })
 		if !slices.Equal(got, tc.reaches) {
 			t.Errorf("with %v it reaches %v, want %v", tc.rules, got, tc.reaches)
@@ -112,7 +112,7 @@ func TestFullServiceIsRefused(t *testing.T) {
 	top, at := New(subnet), subnet.Addr()
 	next := func() *Member {
 		at = at.Next()
-		return &Member{Addr: at, Services: []Service{{"web", addr("10.43.0.2")}}}
+		return &Member{Addr: at, Services: []Service{{"web", "", addr("10.43.0.2")}}}
 	}
 	for range dataplane.MaxBackends {
 		top.Put(next())

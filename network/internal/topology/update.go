@@ -2,7 +2,6 @@ package topology
 
 import (
 	"net/netip"
-	"slices"
 
 	"yoq/network/internal/dataplane"
 )
@@ -10,18 +9,54 @@ import (
 // dirt is what a change may have affected.
 type dirt struct {
 	endpoints, services map[netip.Addr]bool
-	names               map[string]bool
+	clients             map[netip.Addr]bool // Whose view may have changed.
+	names               map[dataplane.Name]bool
+	views               map[dataplane.View]*view // Those of names, even if they have gone.
 }
 
-func newDirt() dirt { return dirt{map[netip.Addr]bool{}, map[netip.Addr]bool{}, map[string]bool{}} }
+func newDirt() dirt {
+	return dirt{
+		endpoints: map[netip.Addr]bool{}, services: map[netip.Addr]bool{}, clients: map[netip.Addr]bool{},
+		names: map[dataplane.Name]bool{}, views: map[dataplane.View]*view{},
+	}
+}
 
-func (d dirt) touch(m *Member) {
+// touch needs m's networks to exist.
+func (d dirt) touch(t *Topology, m *Member) {
 	d.endpoints[m.Addr] = true
+	if len(m.Networks) > 0 {
+		d.clients[m.Addr] = true
+	}
 	for _, name := range m.Names {
-		d.names[name] = true
+		d.touchName(dataplane.GlobalView, name)
 	}
 	for _, s := range m.Services {
-		d.services[s.Addr], d.names[s.Name] = true, true
+		if d.services[s.Addr] = true; s.Network == "" {
+			d.touchName(dataplane.GlobalView, s.Name)
+			continue
+		}
+		d.touchName(dataplane.DefaultView, s.Name)
+		d.touchScoped(t.networks[s.Network], s.Name)
+	}
+}
+
+func (d dirt) touchName(in dataplane.View, name string) {
+	d.names[dataplane.Name{View: in, Text: name}] = true
+}
+
+func (d dirt) touchScoped(n *network, name string) {
+	for v := range n.views {
+		d.views[v.id] = v
+		d.touchName(v.id, name)
+	}
+}
+
+func (d dirt) touchView(v *view) {
+	d.views[v.id] = v
+	for _, n := range v.networks {
+		for name := range n.claims {
+			d.touchName(v.id, name)
+		}
 	}
 }
 
@@ -37,21 +72,43 @@ func (d dirt) touchTargets(t *Topology, targets []string) {
 func (t *Topology) describe(d dirt) Update {
 	u := Update{
 		Change: dataplane.Change{Endpoints: map[netip.Addr]*dataplane.Endpoint{}, Services: map[netip.Addr]*dataplane.Service{}},
-		Names:  map[string]netip.Addr{},
+		Names:  map[dataplane.Name]netip.Addr{},
+		Views:  map[netip.Addr]dataplane.View{},
 	}
 	for addr := range d.endpoints {
 		u.Endpoints[addr] = nil
 		if m := t.members[addr]; m != nil {
-			u.Endpoints[addr] = &dataplane.Endpoint{Rules: t.compile(m), Collective: m.Collective}
+			u.Endpoints[addr] = t.endpoint(m)
+		}
+	}
+	for addr := range d.clients {
+		u.Views[addr] = dataplane.GlobalView
+		if m := t.members[addr]; m != nil && len(m.Networks) > 0 {
+			u.Views[addr] = t.views[viewKey(m)].id
 		}
 	}
 	for vip := range d.services {
 		u.Services[vip] = t.service(vip)
 	}
 	for name := range d.names {
-		u.Names[name] = t.resolve(name)
+		switch name.View {
+		case dataplane.GlobalView:
+			u.Names[name] = t.resolveGlobal(name.Text)
+		case dataplane.DefaultView:
+			u.Names[name] = t.resolveDefault(name.Text)
+		default:
+			u.Names[name] = t.resolveIn(d.views[name.View], name.Text)
+		}
 	}
 	return u
+}
+
+func (t *Topology) endpoint(m *Member) *dataplane.Endpoint {
+	ep := &dataplane.Endpoint{Rules: t.compile(m), Isolated: m.isolated(), Collective: m.Collective}
+	for _, on := range m.Networks {
+		ep.Networks = append(ep.Networks, t.networks[on.Name].id)
+	}
+	return ep
 }
 
 // service is empty, not nil, while a withdrawn member has it. Its clients then
@@ -71,22 +128,4 @@ func (t *Topology) service(vip netip.Addr) *dataplane.Service {
 		}
 	}
 	return s
-}
-
-// resolve prefers a service to a container, and of containers the latest to
-// take the name.
-func (t *Topology) resolve(name string) netip.Addr {
-	serving := func(addr netip.Addr) bool { return !t.members[addr].Withdrawn }
-	if vip := t.vips[name]; slices.ContainsFunc(t.backends[vip], serving) {
-		return vip
-	}
-	for _, addr := range slices.Backward(t.titled[name]) {
-		if serving(addr) && slices.Contains(t.members[addr].Names, name) {
-			return addr
-		}
-	}
-	if slices.Contains(hostNames, name) {
-		return dataplane.Gateway(t.subnet)
-	}
-	return netip.Addr{}
 }
