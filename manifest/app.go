@@ -7,10 +7,15 @@ type Source struct {
 	Files []string
 	// Name replaces the name that the files or their directory give the app.
 	Name string
+	// Compose looks only for Compose files, and in parent directories too.
+	Compose bool
+	// EnvFiles give variables to interpolate, where the environment has none.
+	EnvFiles []string
+	// ProjectDir replaces the first file's directory as the start of relative paths.
+	ProjectDir string
 
 	// These are for Compose files. A service in Wanted is loaded whatever its profiles.
-	Profiles, EnvFiles, Wanted []string
-	ProjectDir                 string
+	Profiles, Wanted []string
 }
 
 // App is what was loaded.

@@ -22,6 +22,11 @@ type Service struct {
 	MemoryLimitMB  int64  `json:"memory_limit_mb"`
 	RequiredLabels string `json:"required_labels"`
 
+	// Routes are in the order in which they were declared.
+	Routes []Route `json:"http_routes"`
+	TLS    *TLS    `json:"tls,omitempty"`
+	Alerts *Alerts `json:"alerts,omitempty"`
+
 	GPU     *GPU     `json:"gpu,omitempty"`
 	GPUMesh *GPUMesh `json:"gpu_mesh,omitempty"`
 }
@@ -140,4 +145,14 @@ type WatchRule struct {
 	SyncTo  string   `json:"sync_to,omitempty"`
 	Exec    []string `json:"exec,omitempty"`
 	Restart bool     `json:"restart,omitempty"`
+}
+
+// Alerts are thresholds at which a service is reported. Nil sets none.
+type Alerts struct {
+	CPUPercent       *float64 `json:"cpu_percent,omitempty"`
+	MemoryPercent    *float64 `json:"memory_percent,omitempty"`
+	ErrorRatePercent *float64 `json:"error_rate_percent,omitempty"`
+	LatencyP99MS     *float64 `json:"latency_p99_ms,omitempty"`
+	RestartCount     *int     `json:"restart_count,omitempty"`
+	Webhook          string   `json:"webhook,omitempty"`
 }

@@ -29,6 +29,7 @@ func newRootCommand() *cobra.Command {
 	}
 	section("Containers", append(containerCommands(), newPsCommand("ps"))...)
 	section("Images", append(imageCommands(), newImagesCommand("images"), newRmiCommand("rmi"), newLoginCommand(), newLogoutCommand())...)
+	section("Apps", newInitCommand(), newValidateCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand())
 	section("Management",
 		group("container", "Manage containers", append(containerCommands(),
