@@ -63,6 +63,15 @@ func TestOnlyASharedNetworkJoinsTheIsolated(t *testing.T) {
 	wantError(t, h.SetNetworks(web, rising[:most+1], true), "at most 32")
 }
 
+func TestIsolatedHearsNoFloodedFrame(t *testing.T) {
+	h := newHost(t)
+	h.isolate(db, 1)
+	for _, from := range []netip.Addr{web, gateway} {
+		frame := udp(at(from, 40000), at(db.Next(), 80)).frame()
+		h.want(h.receive(db, frame), dropped, frame)
+	}
+}
+
 func TestIsolatedHearsOnlyTheHostsBroadcasts(t *testing.T) {
 	h := newHost(t)
 	h.isolate(db, 1)

@@ -281,14 +281,18 @@ int policy_inbound(struct __sk_buff *skb)
 	if (eth.type != bpf_htons(ETH_P_IP))
 		return eth.type == bpf_htons(ETH_P_ARP) ? judge_arp(skb, &eth.source) : NEXT_FILTER;
 
-	bool routed = is_mac_of(&eth.source, gateway);
-	const struct link *link = routed || is_group_mac(&eth.dest) ? link_of(skb) : NULL;
+	bool routed = is_mac_of(&eth.source, gateway), to_group = is_group_mac(&eth.dest);
+	const struct link *link = link_of(skb);
 
-	if (!link || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
+	if (!link)
+		return NEXT_FILTER;
+	/* The bridge floods a frame whose receiver it does not know. */
+	if (!to_group && !is_mac_of(&eth.dest, link->addr))
+		return is_isolated(link->addr) ? TC_ACT_SHOT : NEXT_FILTER;
+	if (!(routed || to_group) || !read_packet(tc_frame(skb), ZONE_BRIDGE, &p))
 		return NEXT_FILTER;
 	if (!routed)
 		return judge_copy(skb, link, &p);
-	/* A frame that is flooded to every port belongs to one at most. */
 	return p.ip.daddr == link->addr ? judge_routed(skb, &p) : NEXT_FILTER;
 }
 

@@ -1,10 +1,13 @@
 package network
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"sync"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/network/internal/dataplane"
 )
@@ -72,22 +75,41 @@ func TestIsolationKeepsNetworksApart(t *testing.T) {
 	})
 }
 
-func TestIsolationStopsBroadcasts(t *testing.T) {
+// sniff returns what reports whether n's link has since had a frame from other.
+func (n node) sniff() (heard func(other node) bool) {
+	var fd int
+	n.do(func() (err error) {
+		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+		fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(all))
+		return err
+	})
+	n.Cleanup(func() { _ = unix.Close(fd) })
+	senders := map[string]bool{}
+	return func(other node) bool {
+		for frame := make([]byte, 14); ; senders[string(frame[6:12])] = true {
+			if _, err := unix.Read(fd, frame); err != nil {
+				return senders[string(dataplane.MAC(other.Addr))]
+			}
+		}
+	}
+}
+
+func TestIsolationStopsWhatTheBridgeFloods(t *testing.T) {
 	inAllModes(t, func(w *world) {
 		w.up()
 		db, sender, hearer := w.start("db", Endpoint{Networks: []Membership{isolated("back")}}), w.launch("sender"), w.launch("hearer")
-		inside, beside := db.listenUDP(9), hearer.listenUDP(9)
+		dbHeard, hearerHeard, nobody := db.sniff(), hearer.sniff(), w.reserve("unplugged", offering("x", Membership{Name: "x"}))
 		for _, n := range []node{db, sender} {
-			_, err := n.listenUDP(0).WriteToUDPAddrPort([]byte(n.Owner), netip.MustParseAddrPort("10.42.255.255:9"))
-			must(w, err)
-		}
-		if got, _, err := hear(beside, patience); string(got) != "sender" {
-			w.Errorf("a container on no network heard %q, %v", got, err)
-		}
-		for got, _, err := hear(inside, silence); err == nil; got, _, err = hear(inside, silence) {
-			if string(got) != "db" { // Its own stack gives it a copy.
-				w.Errorf("the isolated container heard %q", got)
+			// The last three bring ARP requests, and a frame for a MAC that no port has.
+			for _, to := range []string{"10.42.255.255", "255.255.255.255", "224.0.0.1", db.Addr.String(), hearer.Addr.String(), nobody.Services[0].Addr.String()} {
+				_, err := n.listenUDP(0).WriteToUDPAddrPort([]byte("hello"), netip.MustParseAddrPort(to+":9"))
+				must(w, err)
 			}
+		}
+		sender.cannotReach(db.Addr, 9)
+		w.eventually("the open container hears the other", func() bool { return hearerHeard(sender) })
+		if dbHeard(sender) || dbHeard(hearer) || hearerHeard(db) {
+			w.Errorf("frames got in: %t, %t; out: %t", dbHeard(sender), dbHeard(hearer), hearerHeard(db))
 		}
 	})
 }

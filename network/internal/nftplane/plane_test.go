@@ -50,6 +50,13 @@ func TestWithAndWithoutBridgeNetfilter(t *testing.T) {
 
 				w.apply(nil, services{virtual: backedBy(c)})
 				w.wantAnswer(balanced, c.addr, a.addr)
+
+				w.apply(endpoints{a.addr: {Networks: []uint32{1, 2}}, c.addr: {Networks: []uint32{2}, Isolated: true}}, nil)
+				w.wantAnswer(balanced, c.addr, a.addr)
+				w.wantDenied(b, w.dial(b, c.addr))
+				w.apply(endpoints{a.addr: {Networks: []uint32{1, 3}}}, nil)
+				w.wantDenied(a, balanced)
+				w.wantAnswer(direct, b.addr, a.addr)
 			})
 		})
 	}
