@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -202,6 +203,30 @@ func TestPlaceholderHoldsClientsForTheNextMember(t *testing.T) {
 		}
 		outside.cannotReach(hostAddr, 8080)
 		w.replica("new", 81)
+	})
+}
+
+// A host that saves its ruleset would otherwise boot with no firewall.
+func TestSavedRulesetLoadsAndIsCorrected(t *testing.T) {
+	t.Parallel()
+	inMode(t, asRoot, func(w *world) {
+		outside := w.connectOutside()
+		w.up()
+		w.replica("a", 80)
+		b := w.replica("b", 80)
+		w.reserve("placeholder", Endpoint{Ports: w.ports("9000:80"), Unready: true})
+		saved, err := exec.Command("nft", "list", "ruleset").Output()
+		must(w, err)
+		c := w.replica("c", 80)
+
+		load := exec.Command("nft", "-f", "-")
+		load.Stdin = strings.NewReader("flush ruleset\n" + string(saved))
+		if out, err := load.CombinedOutput(); err != nil {
+			w.Fatalf("%v: %s", err, out)
+		}
+		w.remove(c)
+		w.remove(b)
+		route{outside, hostAddr, 8081}.spreadsOver(outsideAddr, "a")
 	})
 }
 

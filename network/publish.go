@@ -41,6 +41,15 @@ func (h *Host) Connections(owner string) (int, error) {
 // installFirewall replaces the nftables table with one for what is published.
 func (h *Host) installFirewall() error { return h.firewall.Install(h.firewallHost(), h.forwards()) }
 
+// changeFirewall starts afresh if the table is not as it was left, as after the
+// host's firewall is flushed or loaded from a saved ruleset.
+func (h *Host) changeFirewall(forwards []firewall.Forward, stop []firewall.HostPort) error {
+	if h.firewall.Change(forwards, stop) != nil {
+		return h.installFirewall()
+	}
+	return nil
+}
+
 func (h *Host) firewallHost() firewall.Host {
 	return firewall.Host{Addrs: h.view.Addrs, Source: h.view.Source, XDPLink: h.kernel.XDPLink}
 }
@@ -143,7 +152,7 @@ func (h *Host) recordPorts(rec record, requests []request, bindings []*binding) 
 // retarget tells the kernel of bindings' targets.
 func (h *Host) retarget(bindings []*binding) error {
 	forwards := forwardsOf(bindings)
-	err := h.firewall.Change(forwards, nil)
+	err := h.changeFirewall(forwards, nil)
 	h.mapPorts(forwards)
 	return err
 }
@@ -178,7 +187,7 @@ func (h *Host) leave(owner string, bindings map[*binding]bool) error {
 	for i, f := range forwards {
 		stop[i] = f.HostPort
 	}
-	err := errors.Join(h.retarget(shrunk), h.unmapPorts(forwards), h.firewall.Change(nil, stop))
+	err := errors.Join(h.retarget(shrunk), h.unmapPorts(forwards), h.changeFirewall(nil, stop))
 	for _, b := range freed {
 		err = errors.Join(err, b.close())
 	}

@@ -41,6 +41,7 @@ const (
 type portSets struct {
 	first   *nftables.Set // To the target of the slots that are not listed.
 	slots   *nftables.Set // From that and a hash of the client, to another target.
+	shared  *nftables.Set // Those with several targets.
 	waiting *nftables.Set // Those with no target.
 }
 
@@ -49,7 +50,8 @@ func newPortSets(table *nftables.Table, name string, key ...nftables.SetDatatype
 	target := concat(nftables.TypeIPAddr, nftables.TypeInetService)
 	return portSets{
 		first:   &nftables.Set{Table: table, Name: name, KeyType: concat(key...), IsMap: true, DataType: target},
-		slots:   &nftables.Set{Table: table, Name: name + "_slots", KeyType: concat(append(key, nftables.TypeMark)...), IsMap: true, DataType: target},
+		slots:   &nftables.Set{Table: table, Name: name + "_slots", KeyType: concat(append(key, nftables.TypeClassID)...), IsMap: true, DataType: target},
+		shared:  &nftables.Set{Table: table, Name: name + "_shared", KeyType: concat(key...)},
 		waiting: &nftables.Set{Table: table, Name: name + "_waiting", KeyType: concat(key...)},
 	}
 }
@@ -80,6 +82,10 @@ func (t *Table) elements(f Forward) (elements []element) {
 		return elements
 	}
 	add(sets.first, valueOf(f.Targets[0]), port)
+	if len(f.Targets) == 1 {
+		return elements
+	}
+	add(sets.shared, nil, port)
 	for slot := range slotCount {
 		if i := slot % len(f.Targets); i != 0 {
 			add(sets.slots, valueOf(f.Targets[i]), port, binary.NativeEndian.AppendUint32(nil, uint32(slot)))
@@ -89,17 +95,12 @@ func (t *Table) elements(f Forward) (elements []element) {
 }
 
 // Change starts or alters some forwards and stops others, each in one step.
-// After a failure, some of that may be in force. It does nothing while the table
-// is not installed.
+// After a failure, some of that may be in force. It does nothing before Install.
 func (t *Table) Change(forwards []Forward, stop []HostPort) error {
 	if t.forwards == nil {
 		return nil
 	}
-	err := t.settle("forward ports", byPort(forwards, stop))
-	if errors.Is(err, unix.ENOENT) && !t.Installed() {
-		return nil
-	}
-	return err
+	return t.settle("forward ports", byPort(forwards, stop))
 }
 
 func byPort(forwards []Forward, stop []HostPort) map[HostPort]*Forward {

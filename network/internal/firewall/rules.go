@@ -28,18 +28,21 @@ func within(set *nftables.Set, fields ...func(register uint32) expr.Any) (match 
 	return append(match, &expr.Lookup{SetName: set.Name, SetID: set.ID, SourceRegister: unix.NFT_REG32_00})
 }
 
-// The client's address and port lie beyond any key, until loadSlot has hashed them.
-const clientRegister = unix.NFT_REG32_08
-
-func loadClient() nft.Exprs {
+// chooseSlot hashes the client into the packet's priority, which forwarding then
+// derives afresh. With the hash itself in a key, nft could not load the table
+// from a saved ruleset, nor therefore the rest of the host's firewall.
+func chooseSlot() nft.Exprs {
+	const r = unix.NFT_REG32_00
 	return nft.Exprs{
-		&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: nft.Source, Len: 4, DestRegister: clientRegister},
-		&expr.Payload{Base: expr.PayloadBaseTransportHeader, Len: 2, DestRegister: clientRegister + 1},
+		&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: nft.Source, Len: 4, DestRegister: r},
+		&expr.Payload{Base: expr.PayloadBaseTransportHeader, Len: 2, DestRegister: r + 1},
+		&expr.Hash{Type: expr.HashTypeJenkins, SourceRegister: r, DestRegister: r, Length: 8, Modulus: slotCount, Seed: 1},
+		&expr.Meta{Key: expr.MetaKeyPRIORITY, SourceRegister: true, Register: r},
 	}
 }
 
 func loadSlot(register uint32) expr.Any {
-	return &expr.Hash{Type: expr.HashTypeJenkins, SourceRegister: clientRegister, DestRegister: register, Length: 8, Modulus: slotCount, Seed: 1}
+	return &expr.Meta{Key: expr.MetaKeyPRIORITY, Register: register}
 }
 
 // portRules forward the clients of the ports in s, whose key is fields.
@@ -49,7 +52,7 @@ func (t *Table) portRules(s portSets, clients nft.Exprs, fields ...func(register
 		return []nft.Exprs{toFirst}
 	}
 	return []nft.Exprs{
-		nft.Rule(clients, loadClient(), nft.TranslateBy(s.slots, append(fields, loadSlot)...)),
+		nft.Rule(clients, within(s.shared, fields...), chooseSlot(), nft.TranslateBy(s.slots, append(fields, loadSlot)...)),
 		toFirst,
 		nft.Rule(clients, within(s.waiting, fields...), nft.Verdict(expr.VerdictDrop)),
 	}

@@ -78,7 +78,10 @@ func (t *Table) Install(host Host, forwards []Forward) error {
 	t.forwards, t.uses = map[HostPort]*Forward{}, map[element]int{}
 	sets := append(t.hostSets(), t.anyAddress.first, t.oneAddress.first)
 	if !t.private {
-		sets = append(sets, t.targets, t.anyAddress.slots, t.anyAddress.waiting, t.oneAddress.slots, t.oneAddress.waiting)
+		for _, s := range []portSets{t.anyAddress, t.oneAddress} {
+			sets = append(sets, s.slots, s.shared, s.waiting)
+		}
+		sets = append(sets, t.targets)
 	}
 	for _, set := range sets {
 		if err := t.conn.AddSet(set, nil); err != nil {
