@@ -65,5 +65,5 @@ func (p *Plane) endpointElements(addr netip.Addr, endpoint *dataplane.Endpoint) 
 			elements = append(elements, s.group.element(addr, rule))
 		}
 	}
-	return append(elements, s.isolationSets.elements(addr, endpoint)...)
+	return append(elements, s.isolationElements(addr, endpoint)...)
 }

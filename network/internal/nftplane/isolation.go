@@ -18,7 +18,7 @@ type isolationSets struct {
 	members       *nftables.Set // A network and an endpoint on it.
 }
 
-func (s isolationSets) elements(addr netip.Addr, endpoint *dataplane.Endpoint) (elements []element) {
+func (s isolationSets) isolationElements(addr netip.Addr, endpoint *dataplane.Endpoint) (elements []element) {
 	if endpoint.Isolated {
 		elements = append(elements, member(s.isolated, addr.AsSlice()), member(s.isolatedPorts, portName(addr)))
 	}
