@@ -32,7 +32,6 @@ func serveNFS(t *testing.T, dir string) {
 	write(control+"/versions", "-3 +4 -4.2")
 	write(control+"/portlist", "tcp 2049")
 	write(control+"/threads", "2")
-	write(control+"/v4_end_grace", "Y")
 	t.Cleanup(func() {
 		write(control+"/threads", "0")
 		check(t, unix.Unmount(control, 0))
@@ -45,7 +44,8 @@ func TestNFSVolume(t *testing.T) {
 		h.Mkdir(export + "/data")
 		h.Mkdir(mount)
 		serveNFS(t, export)
-		run := []string{"run", "--rm", "--no-net", "-v", "share:/home", testhost.Busybox, "sh", "-c", "echo kept >/home/file; grep /home /proc/mounts"}
+		// To open a file would be to wait out the new server's grace period.
+		run := []string{"run", "--rm", "--no-net", "-v", "share:/home", testhost.Busybox, "sh", "-c", "mkdir /home/made && grep /home /proc/mounts"}
 		refused := func(why string) {
 			t.Helper()
 			if got := h.Try(h.Command("yoq", run...)); got.Status != 122 || !strings.Contains(got.Stderr, why) {
@@ -72,7 +72,7 @@ func TestNFSVolume(t *testing.T) {
 			check(t, unix.Unmount(mount, 0))
 		}
 		h.Yoq("volume", "rm", "share")
-		if entries, err := os.ReadDir(export + "/data"); len(entries) != 1 || entries[0].Name() != "file" {
+		if entries, err := os.ReadDir(export + "/data"); len(entries) != 1 || entries[0].Name() != "made" {
 			t.Errorf("the server has %v, %v", entries, err)
 		}
 
