@@ -12,7 +12,8 @@ import (
 )
 
 // spin reads two files until both hold the value 9, and prints each checksum that it sees.
-const spin = `until [ "$(cut -c1 /run/secrets/big /etc/big | xargs)" = "9 9" ]; do md5sum /run/secrets/big /etc/big /run/secrets/big /etc/big; done 2>&1 | cut -d' ' -f1 | sort -u`
+const spin = `set /run/secrets/big /etc/big
+until md5sum $@ $@; [ "$(head -qc1 $@)" = 99 ]; do :; done 2>&1 | cut -d' ' -f1 | sort -u`
 
 func TestSecretsChangeAtomically(t *testing.T) {
 	testhost.Both(t, testhost.Config{NoSubIDs: true, Offline: true}, func(t *testing.T, h *testhost.Host) {
@@ -41,10 +42,10 @@ func TestSecretsChangeAtomically(t *testing.T) {
 		for digit := range 10 {
 			whole[fmt.Sprintf("%x", md5.Sum([]byte(strings.Repeat(fmt.Sprint(digit), size))))] = true
 		}
-		for i, reader := range readers {
+		for _, reader := range readers {
 			seen := strings.Fields(h.Yoq("logs", reader))
-			if slices.ContainsFunc(seen, func(sum string) bool { return !whole[sum] }) || i == 0 && len(seen) == 0 {
-				t.Errorf("reader %d saw %v, and the whole values are %v", i, seen, whole)
+			if slices.ContainsFunc(seen, func(sum string) bool { return !whole[sum] }) || len(seen) == 0 {
+				t.Errorf("a reader saw %v, and the whole values are %v", seen, whole)
 			}
 		}
 		h.Yoq(append([]string{"rm"}, readers...)...)
