@@ -16,6 +16,8 @@ type Source struct {
 
 	// These are for Compose files. A service in Wanted is loaded whatever its profiles.
 	Profiles, Wanted []string
+
+	searchDir string // where Files were looked for, if they were not named
 }
 
 // App is what was loaded.

@@ -21,7 +21,7 @@ func Load(src Source) (*App, error) {
 	}
 	switch i := slices.IndexFunc(src.Files, isManifest); {
 	case i < 0:
-		return nil, fmt.Errorf("%s is not a TOML manifest; name one with -f", src.Files[0])
+		return loadCompose(src)
 	case len(src.Files) > 1:
 		return nil, fmt.Errorf("%s is a manifest, and only Compose files override each other; name one file", src.Files[i])
 	}

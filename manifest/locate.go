@@ -8,10 +8,14 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"yoq/manifest/internal/compose"
 )
 
 // DefaultFile is the manifest that is looked for first.
 const DefaultFile = "manifest.toml"
+
+var overrideFiles = []string{"compose.override.yaml", "compose.override.yml", "docker-compose.override.yaml", "docker-compose.override.yml"}
 
 // locate returns src with Files that exist and are no directories. They keep
 // the user's spelling, for messages.
@@ -19,13 +23,17 @@ func (src Source) locate() (Source, error) {
 	named := src.Files
 	if len(named) == 0 {
 		dir := cmp.Or(src.ProjectDir, ".")
-		list := os.Getenv("COMPOSE_FILE")
-		if list == "" || !src.Compose && isPresent(filepath.Join(dir, DefaultFile)) {
+		var env map[string]string
+		if src.searchDir = dir; src.Compose || !isPresent(filepath.Join(dir, DefaultFile)) {
+			env = compose.Environment(dir, src.EnvFiles)
+		}
+		list := env["COMPOSE_FILE"]
+		if list == "" {
 			var err error
 			src.Files, err = src.search(dir, src.Compose)
 			return src, err
 		}
-		separator := cmp.Or(os.Getenv("COMPOSE_PATH_SEPARATOR"), ":")
+		separator := cmp.Or(env["COMPOSE_PATH_SEPARATOR"], ":")
 		named = strings.Split(strings.Trim(list, separator), separator)
 	}
 	src.Files = nil
@@ -54,8 +62,7 @@ func (src Source) search(start string, upwards bool) ([]string, error) {
 			return file, nil
 		}
 		if file := firstPresent(dir, "compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml"); file != nil {
-			override := firstPresent(dir, "compose.override.yaml", "compose.override.yml", "docker-compose.override.yaml", "docker-compose.override.yml")
-			return append(file, override...), nil
+			return append(file, firstPresent(dir, overrideFiles...)...), nil
 		}
 		if absolute, err := filepath.Abs(dir); !upwards || err != nil || absolute == "/" {
 			break
