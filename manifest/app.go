@@ -23,6 +23,8 @@ type Source struct {
 // App is what was loaded.
 type App struct {
 	Snapshot
+	// Dir is where its relative paths start.
+	Dir string
 	// Files lists all that was read or looked for, as absolute paths.
 	Files []string
 	// Environment has the variables that [Secret.Variable] names.

@@ -14,7 +14,6 @@ import (
 // The limits of an app.
 const (
 	maxWorkloads = 1000
-	maxReplicas  = 240
 	maxPorts     = 65535
 )
 

@@ -9,7 +9,7 @@ import (
 )
 
 func (c *checker) service(p place, s *Service) {
-	p.at("replicas").between(s.Replicas, 0, maxReplicas)
+	p.at("replicas").between(s.Replicas, 0, MaxReplicas)
 	if s.Replicas > 1 && s.ContainerName != "" {
 		p.at("container_name").failf("%d replicas cannot share one container name; drop container_name", s.Replicas)
 	}

@@ -2,6 +2,9 @@ package manifest
 
 import "net/netip"
 
+// MaxReplicas is the most that a service can have.
+const MaxReplicas = 240
+
 // Service runs until it is stopped.
 type Service struct {
 	Workload
@@ -93,6 +96,8 @@ type Rollout struct {
 	FailureAction FailureAction `json:"failure_action"`
 	// Order is by default [StartFirst], unless two replicas would share a writable volume or a name.
 	Order Order `json:"order,omitempty"`
+	// DrainTimeout, if set, is how long a replica that is to stop may keep its connections.
+	DrainTimeout *Duration `json:"drain_timeout,omitempty"`
 }
 
 // Strategy says in what batches replicas are replaced.

@@ -60,6 +60,7 @@ func newReader(src Source) (*reader, error) {
 	if r.dir, err = filepath.Abs(cmp.Or(src.ProjectDir, filepath.Dir(file))); err != nil {
 		return nil, err
 	}
+	r.app.Dir = r.dir
 	for _, name := range src.EnvFiles {
 		env, err := r.readEnvFile(name)
 		if err != nil {

@@ -129,6 +129,7 @@ func (t *table) rollout() Rollout {
 		HealthTimeout: t.optionalDuration("health_check_timeout"),
 		FailureAction: FailureAction(t.string("failure_action", string(Pause))),
 		Order:         Order(strings.ReplaceAll(t.string("order", ""), "-", "_")),
+		DrainTimeout:  t.optionalDuration("drain_timeout"),
 	}
 }
 
