@@ -69,6 +69,19 @@ type Config struct {
 	Restart     RestartPolicy `json:"restart"`
 	AutoRemove  bool          `json:"auto_remove"`
 	Log         LogLimits     `json:"log"`
+
+	// The rest is for an app's containers.
+	Role     *Role     `json:"role,omitempty"`
+	Networks []Network `json:"networks,omitempty"`
+	// PortGroup has it share its ports with the others that name it.
+	PortGroup string `json:"port_group,omitempty"`
+	// OwnNames lead to its own address, in /etc/hosts.
+	OwnNames []string `json:"own_names,omitempty"`
+	Probe    *Probe   `json:"probe,omitempty"`
+	// ReadyTimeout, if set, is how long it may take to say READY=1.
+	ReadyTimeout time.Duration `json:"ready_timeout_ns,omitempty"`
+	// AlwaysResolves keeps its services in DNS while it is not healthy.
+	AlwaysResolves bool `json:"always_resolves,omitempty"`
 }
 
 // Defaults returns the configuration of a container given no flags.

@@ -39,9 +39,11 @@ func (l *launch) reserveAddress(ctx context.Context) (err error) {
 	}
 	l.endpoint, err = l.addresses.Put(l.id, func(ep *network.Endpoint) {
 		*ep = network.Endpoint{Names: dnsNames(l.name, l.id), Ports: l.config.Ports, Rules: rules, Collective: l.config.Collective}
-		for _, alias := range l.config.Aliases {
-			ep.Services = append(ep.Services, network.Service{Name: alias})
+		ep.Services, ep.PortGroup = l.config.Services(), l.config.PortGroup
+		for _, n := range l.config.Networks {
+			ep.Networks = append(ep.Networks, n.Membership)
 		}
+		gate(ep, l.config, !l.config.Checked())
 		ep.Draining = len(ep.Services) > 0 // Until it has a link.
 	})
 	if err != nil {
@@ -86,7 +88,7 @@ func (l *launch) plugInto(bridge, ns *os.File) error {
 		_ = l.process.Hold(bridge) // If the supervisor is dead, its successor is given it.
 	}
 	err := network.Plug(bridge, ns, l.endpoint)
-	if err == nil && l.endpoint.Draining {
+	if err == nil && l.endpoint.Draining && !l.config.Role.Withheld() {
 		_, err = l.addresses.Update(l.id, func(ep *network.Endpoint) { ep.Draining = false })
 	}
 	// This puts the guard on the link, before the program can send anything.

@@ -31,8 +31,10 @@ import (
 // Request asks for a new container. What Config leaves empty comes from the
 // image; a nil Entrypoint does, and an empty one clears the image's.
 type Request struct {
-	Name     string
-	Config   container.Config
+	Name   string
+	Config container.Config
+	// Digest, if set, is the stored image to use, whatever Config's name means by now.
+	Digest   image.Digest
 	Pull     PullPolicy
 	Transfer image.Options
 }
@@ -64,7 +66,7 @@ func (e *Engine) Run(ctx context.Context, req Request, console Console) (*Attach
 func (e *Engine) create(ctx context.Context, req Request, desired state.Desired, next func(*state.Container, *image.Image) error) error {
 	c := state.Container{ID: randomHex(6), Config: req.Config, Desired: desired}
 	c.Name = cmp.Or(req.Name, c.ID)
-	if err := cmp.Or(container.CheckName(c.Name), c.Config.Validate()); err != nil {
+	if err := cmp.Or(c.Config.CheckName(c.Name), c.Config.Validate()); err != nil {
 		return err
 	}
 	// Checked again at each start, but a refusal should come before a long pull.
@@ -106,7 +108,7 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 	if c.Created = time.Now(); desired == state.Running {
 		c.Started = c.Created
 	}
-	volumes := nameVolumes(c.Config.Mounts)
+	volumes := nameVolumes(c.Config)
 	if err := e.db.AddContainer(ctx, c, volumes); err != nil {
 		return err
 	}
@@ -201,17 +203,21 @@ func applyImage(c *state.Container, from v1.Config) error {
 }
 
 // nameVolumes gives each anonymous volume a name, and lists all the volumes.
-func nameVolumes(mounts []container.Mount) []state.Volume {
+func nameVolumes(config container.Config) []state.Volume {
 	var volumes []state.Volume
-	for i := range mounts {
-		m := &mounts[i]
+	var labels map[string]string
+	if config.Role != nil {
+		labels = map[string]string{container.AppLabel: config.Role.App}
+	}
+	for i := range config.Mounts {
+		m := &config.Mounts[i]
 		if m.Type != container.VolumeMount {
 			continue
 		}
-		if m.Anonymous = m.Source == ""; m.Anonymous {
-			m.Source = randomHex(16)
+		if m.Source == "" {
+			m.Source, m.Anonymous = randomHex(16), true
 		}
-		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: m.Anonymous})
+		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: m.Anonymous, Labels: labels})
 	}
 	return volumes
 }

@@ -57,7 +57,7 @@ func (e *Engine) PruneBuilds(ctx context.Context) (image.Reclaimed, error) {
 // buildCacheLife is how long a step that is not used again outlasts [Engine.Prune].
 const buildCacheLife = 7 * 24 * time.Hour
 
-// Prune removes the untagged images that no container has and the old part of
+// Prune removes the untagged images that no container or app has and the old part of
 // the build cache, or with all, tagged images and the whole cache too; and then
 // whatever nothing needs.
 func (e *Engine) Prune(ctx context.Context, all bool) (image.Reclaimed, error) {
@@ -70,7 +70,7 @@ func (e *Engine) Prune(ctx context.Context, all bool) (image.Reclaimed, error) {
 			continue
 		}
 		users, err := e.db.ImageUsers(ctx, row.Digest)
-		if err == nil && len(users) == 0 {
+		if err == nil && len(users) == 0 && e.db.CheckUnheld(ctx, state.HeldImage, row.Digest, row.Name) == nil {
 			err = e.db.DeleteImageName(ctx, row.Name)
 		}
 		if err != nil {

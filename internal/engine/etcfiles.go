@@ -68,7 +68,7 @@ func (l *launch) hosts() (string, error) {
 		}
 		fmt.Fprintf(&extra, "%s\t%s\n", h.Addr, h.Name)
 	}
-	return fmt.Sprintf("%s%s%s\t%s\n", text, &extra, own, l.config.Hostname), nil
+	return fmt.Sprintf("%s%s%s\t%s\n", text, &extra, own, strings.Join(append([]string{l.config.Hostname}, l.config.OwnNames...), " ")), nil
 }
 
 // resolverConfig is the host's resolv.conf, with any servers and search list

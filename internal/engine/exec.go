@@ -34,6 +34,9 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	}
 	config := c.Config
 	config.Entrypoint, config.Command, config.Terminal = nil, req.Args, req.Terminal
+	if config.ReadyTimeout > 0 {
+		config.Env = container.MergeEnv(config.Env, []string{notifyVariable})
+	}
 	config.Env = container.MergeEnv(config.Env, req.Env)
 	config.User, config.WorkDir = cmp.Or(req.User, config.User), cmp.Or(req.WorkDir, config.WorkDir)
 	if err := config.Validate(); err != nil {

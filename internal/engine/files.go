@@ -41,6 +41,7 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 	l.config.Network, l.config.Terminal, l.config.Devices = container.NoNetwork, false, nil
 	l.config.Limits, l.config.Ulimits, l.config.Groups = container.Limits{}, nil, nil
 	l.config.Secrets, l.config.Files = nil, nil
+	l.config.Role, l.config.Probe, l.config.ReadyTimeout = nil, nil, 0
 	if !l.config.KeepID {
 		l.config.User = ""
 	}

@@ -193,5 +193,5 @@ func (e *Engine) checkRemovable(ctx context.Context, name string, found []NamedI
 	if len(users) > 0 {
 		return fmt.Errorf("image %s is in use by container %s; remove that first, or use rmi -f to drop only the name", name, strings.Join(users, ", "))
 	}
-	return err
+	return errors.Join(err, e.db.CheckUnheld(ctx, state.HeldImage, digest, name))
 }

@@ -26,6 +26,8 @@ type Console struct {
 	Rows, Columns uint16
 	// Input is set if they will feed it. Its input then ends when theirs does.
 	Input bool
+
+	first func(context.Context) error // see [Engine.StartAfter]
 }
 
 // launch is one start of a container, made with the container locked.
@@ -106,6 +108,9 @@ func (e *Engine) launch(ctx context.Context, c *state.Container, img *image.Imag
 	l := e.newLaunch(*c, img)
 	l.console = console
 	defer l.releaseFiles()
+	if c.Config.Role != nil {
+		defer e.Announce()
+	}
 	if err := runSteps(ctx, append(l.steps(), step{"start", l.start, nil})); err != nil {
 		return nil, err
 	}
@@ -129,6 +134,14 @@ func (l *launch) makeDirectories(context.Context) error {
 	}
 	// A volatile mount marks its work directory against being used again.
 	if err := inroot.RemoveAll(l.work); err != nil {
+		return err
+	}
+	if role := l.config.Role; role != nil && role.Kind == container.Cron { // Its runs share only their log.
+		if err := inroot.RemoveAll(l.upper); err != nil {
+			return err
+		}
+	}
+	if err := l.summonMonitor(); err != nil {
 		return err
 	}
 	for _, dir := range []string{l.upper, l.work} {
@@ -198,10 +211,20 @@ func (l *launch) confine(ctx context.Context) error {
 	if err := l.handOut(ctx); err != nil {
 		return err
 	}
+	if l.config.ReadyTimeout > 0 {
+		l.spec.Mounts = append(l.spec.Mounts, bind(l.notifyDir(l.id), notifyTarget, true))
+		l.spec.Process.Env = container.MergeEnv(l.spec.Process.Env, []string{notifyVariable})
+	}
 	return l.process.Confine()
 }
 
-func (l *launch) start(context.Context) (err error) {
+func (l *launch) start(ctx context.Context) (err error) {
+	if err = l.awaitNotifySocket(ctx); err == nil && l.console.first != nil {
+		err = l.console.first(ctx)
+	}
+	if err != nil {
+		return err
+	}
 	if l.session, err = l.process.Start(); err != nil || !l.config.Terminal {
 		return err
 	}

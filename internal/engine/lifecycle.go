@@ -13,12 +13,15 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/crash"
 	"yoq/internal/lock"
+	"yoq/internal/proc"
 	"yoq/internal/state"
 	"yoq/runtime"
 )
 
+var errNotRunning = errors.New("is not running")
+
 func notRunning(c state.Container) error {
-	return fmt.Errorf("container %s is not running; `yoq start %[1]s` starts it", c.Name)
+	return fmt.Errorf("container %s %w; `yoq start %[1]s` starts it", c.Name, errNotRunning)
 }
 
 // runOf returns the run of a container that has one.
@@ -149,6 +152,10 @@ func terminate(ctx context.Context, run *runtime.Container, config container.Con
 	signal, err := container.ParseSignal(config.StopSignal)
 	if err != nil {
 		return err
+	}
+	// Any other process would die of it at once, and an app is stopped too often to wait in vain.
+	if config.Role != nil && proc.Unprepared(run.PID(), signal) {
+		return kill(ctx, run)
 	}
 	if err := run.Signal(signal); err != nil && !errors.Is(err, runtime.ErrNotRunning) {
 		return err

@@ -3,6 +3,8 @@ package engine
 import (
 	"bytes"
 	"context"
+	"errors"
+	"io/fs"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,11 +17,13 @@ type LogOptions struct {
 	Tail   int // the number of last lines; negative for all
 	Since  time.Time
 	Follow bool // until the container ends
+	// Across follows through stops and restarts, until the context ends.
+	Across bool
 }
 
 // Logs passes a container's output to visit, in order.
 func (e *Engine) Logs(ctx context.Context, ref string, options LogOptions, visit func(runtime.Record) error) error {
-	c, err := e.Container(ctx, ref)
+	c, err := e.Container(context.WithoutCancel(ctx), ref)
 	if err != nil {
 		return err
 	}
@@ -47,12 +51,16 @@ func (e *Engine) Logs(ctx context.Context, ref string, options LogOptions, visit
 
 	reader := log.Reader()
 	defer reader.Close()
+	read := func() error { return reader.Read(selected) }
+	if options.Across {
+		return followAcross(ctx, log, read)
+	}
 	if options.Follow && c.run != nil {
-		if err := follow(ctx, c.run, log, func() error { return reader.Read(selected) }); err != nil {
+		if err := follow(ctx, c.run, log, read); err != nil {
 			return err
 		}
 	}
-	return reader.Read(selected)
+	return read()
 }
 
 // countLines counts an unfinished last line too.
@@ -71,28 +79,46 @@ func countLines(log runtime.Log) (int, error) {
 	return lines, err
 }
 
+func followAcross(ctx context.Context, log runtime.Log, read func() error) error {
+	changes, err := watchPath(log.Dir, unix.IN_MODIFY|unix.IN_DELETE_SELF)
+	if err == nil {
+		defer changes.close()
+	}
+	for err == nil {
+		over := ctx.Err() != nil
+		if err = read(); over {
+			break
+		}
+		select {
+		case <-ctx.Done():
+		case <-changes.events:
+		}
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
 // follow calls read whenever the log has grown, until the run ends.
 func follow(ctx context.Context, run *runtime.Container, log runtime.Log, read func() error) error {
-	changes, err := watchDir(log.Dir, unix.IN_MODIFY)
+	changes, err := watchPath(log.Dir, unix.IN_MODIFY)
 	if err != nil {
 		return err
 	}
+	defer changes.close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	ended := make(chan error, 1)
-	go func() {
-		ended <- run.Wait(ctx)
-		_ = changes.Close()
-	}()
+	go func() { ended <- run.Wait(ctx) }()
 	for {
 		if err := read(); err != nil {
 			return err
 		}
-		changes.wait(time.Time{})
 		select {
 		case err := <-ended:
 			return err
-		default:
+		case <-changes.events:
 		}
 	}
 }

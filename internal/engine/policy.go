@@ -61,7 +61,14 @@ func (e *Engine) RemovePolicy(ctx context.Context, source, target string) error 
 
 // titles lists what a rule can call a container.
 func titles(name, id string, config container.Config) []string {
-	return append(dnsNames(strings.ToLower(name), id), config.Aliases...)
+	names := dnsNames(strings.ToLower(name), id)
+	for _, s := range config.Services() {
+		names = append(names, s.Name)
+	}
+	if config.Role != nil { // On the host's network it has no services.
+		names = append(names, strings.ToLower(config.Role.Name))
+	}
+	return names
 }
 
 // escapes reports whether p would limit a container that is not on the bridge to be limited.

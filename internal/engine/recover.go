@@ -31,7 +31,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	errs := errors.Join(e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx))
+	errs := errors.Join(e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx), e.recoverMonitor(ctx))
 	if len(present) > 0 {
 		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx), e.recoverFiles(ctx))
 	}
@@ -99,6 +99,9 @@ func (e *Engine) settle(ctx context.Context, id string) (state.Container, error)
 			return c, err
 		}
 		crash.Point("exit.recorded")
+	}
+	if ended && c.Config.Role != nil {
+		defer e.Announce()
 	}
 	if err := e.release(id); err != nil {
 		return c, err

@@ -61,6 +61,9 @@ func (e *Engine) erase(ctx context.Context, c state.Container, volumes bool) err
 		return err
 	}
 	crash.Point("rm.files")
+	if c.Config.Role != nil {
+		defer e.Announce()
+	}
 	if err := e.db.DeleteContainer(ctx, c.ID); err != nil || !volumes {
 		return err
 	}

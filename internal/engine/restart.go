@@ -42,13 +42,13 @@ func (e *Engine) scheduleRestart(c state.Container) error {
 // returns early if the container is stopped, started or removed meanwhile.
 func RestartWhenDue(ctx context.Context, home, id string) error {
 	unix.CloseOnExec(userns.ExtraFD) // the claim
-	changes, err := watchDir(containerDir(home, id), unix.IN_ATTRIB|unix.IN_DELETE_SELF)
+	changes, err := watchPath(containerDir(home, id), unix.IN_ATTRIB|unix.IN_DELETE_SELF)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer changes.Close()
+	defer changes.close()
 	e, err := Open(ctx, home)
 	if err != nil {
 		return err
@@ -74,7 +74,10 @@ func RestartWhenDue(ctx context.Context, home, id string) error {
 			return err
 		})
 		if waiting && err == nil {
-			changes.wait(due)
+			select {
+			case <-changes.events:
+			case <-time.After(time.Until(due)):
+			}
 		}
 	}
 	return ignoreGone(err)

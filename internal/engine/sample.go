@@ -23,6 +23,11 @@ func (e *Engine) Sample(ctx context.Context, refs []string, interval time.Durati
 	if err != nil {
 		return nil, err
 	}
+	return Measure(ctx, containers, interval)
+}
+
+// Measure is [Engine.Sample] for containers that have been looked up.
+func Measure(ctx context.Context, containers []Container, interval time.Duration) ([]Sample, error) {
 	measure := func(c Container) (usage runtime.Usage, at time.Time) {
 		if c.run != nil {
 			usage, _ = c.run.Usage() // It fails if the container has just ended.

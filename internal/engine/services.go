@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"yoq/internal/probe"
 	"yoq/internal/state"
 	"yoq/network"
 	"yoq/runtime"
@@ -22,9 +23,10 @@ type Service struct {
 
 // Backend is a container in a [Service].
 type Backend struct {
-	Container string     `json:"container"`
-	Addr      netip.Addr `json:"ip"`
-	Draining  bool       `json:"draining"`
+	Container string      `json:"container"`
+	Addr      netip.Addr  `json:"ip"`
+	Draining  bool        `json:"draining"`
+	Health    probe.State `json:"health,omitempty"`
 }
 
 // Services lists them by name, each with its oldest backend first.
@@ -33,7 +35,9 @@ func (e *Engine) Services(ctx context.Context) ([]Service, error) {
 	byName := map[string]Service{}
 	for _, c := range slices.Backward(containers) {
 		for _, s := range c.Services {
-			byName[s.Name] = Service{s.Name, s.Addr, append(byName[s.Name].Backends, Backend{c.Name, c.Addr, c.Draining})}
+			if s.Network == "" { // An app's service is listed once, by its full name.
+				byName[s.Name] = Service{s.Name, s.Addr, append(byName[s.Name].Backends, Backend{c.Name, c.Addr, c.Draining, c.Health.State})}
+			}
 		}
 	}
 	return slices.SortedFunc(maps.Values(byName), func(a, b Service) int { return cmp.Compare(a.Name, b.Name) }), err
@@ -51,14 +55,7 @@ func (e *Engine) Drain(ctx context.Context, ref string, draining bool) error {
 }
 
 func (e *Engine) setDraining(id string, draining bool) error {
-	if _, err := e.addresses.Update(id, func(ep *network.Endpoint) { ep.Draining = draining }); err != nil {
-		return err
-	}
-	bridge, err := e.keeper.Sync(id)
-	if err != nil {
-		return err
-	}
-	return bridge.Close()
+	return e.updateEndpoint(id, func(ep *network.Endpoint) { ep.Draining = draining })
 }
 
 // drainForExit sends new clients elsewhere while a container shuts down. It is

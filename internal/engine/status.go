@@ -4,6 +4,8 @@ import (
 	"context"
 	"net/netip"
 
+	"yoq/internal/probe"
+	"yoq/internal/proc"
 	"yoq/internal/state"
 	"yoq/network"
 	"yoq/runtime"
@@ -31,6 +33,7 @@ type Container struct {
 	Ports         []network.Port
 	Services      []network.Service
 	Draining      bool
+	Health        probe.Health // zero if it is not checked
 
 	run *runtime.Container
 }
@@ -43,7 +46,7 @@ func (e *Engine) observe(row state.Container) Container {
 	var err error
 	switch c.run, err = e.runOf(row); {
 	case err == nil:
-		c.Status, c.PID = Running, c.run.PID()
+		c.Status, c.PID, c.Health = Running, c.run.PID(), e.healthOf(row)
 		if c.run.Paused() {
 			c.Status = Paused
 		}
@@ -112,6 +115,20 @@ func (c Container) Processes() ([]runtime.Process, error) {
 		return nil, notRunning(c.Container)
 	}
 	return c.run.Processes()
+}
+
+// TCP describes the sockets of a container that has a network of its own.
+func (c Container) TCP() (ports proc.TCPPorts) {
+	for _, name := range []string{"net/tcp", "net/tcp6"} {
+		if c.run == nil || !c.Addr.IsValid() {
+			break
+		}
+		if table, err := c.run.Open(name); err == nil { // or it has ended, or has no IPv6
+			_ = ports.Read(table)
+			_ = table.Close()
+		}
+	}
+	return ports
 }
 
 // ImageID returns the id of c's image, or "" if it has none to be read.

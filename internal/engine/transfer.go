@@ -30,6 +30,9 @@ func ParsePullPolicy(s string) (PullPolicy, error) {
 }
 
 func (e *Engine) imageFor(ctx context.Context, lease *image.Lease, req Request) (*image.Image, error) {
+	if req.Digest != (image.Digest{}) {
+		return lease.Image(req.Digest)
+	}
 	name, platform := req.Config.Image, req.Transfer.Platform
 	if req.Pull != PullAlways {
 		named, err := e.findImage(ctx, lease, name)
@@ -45,6 +48,16 @@ func (e *Engine) imageFor(ctx context.Context, lease *image.Lease, req Request) 
 	}
 	named, err := e.pull(ctx, lease, name, req.Transfer)
 	return named.Image, err
+}
+
+// ImageFor returns the image that req would make a container from.
+func (e *Engine) ImageFor(ctx context.Context, req Request) (*image.Image, error) {
+	lease, err := e.store.Lease()
+	if err != nil {
+		return nil, err
+	}
+	defer lease.Close()
+	return e.imageFor(ctx, lease, req)
 }
 
 // Pull fetches an image and names it.

@@ -1,32 +1,86 @@
 package engine
 
 import (
+	"encoding/binary"
 	"fmt"
 	"os"
-	"time"
+	"slices"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
 
-// dirWatch says that something happened in a directory, but not what.
-type dirWatch struct{ *os.File }
+// A watch says that something happened to a path, but not what.
+type watch struct {
+	events chan struct{}
+	id     int32
+}
 
-func watchDir(dir string, events uint32) (dirWatch, error) {
-	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
-	if err != nil {
-		return dirWatch{}, fmt.Errorf("watch %s: %w; raise fs.inotify.max_user_instances", dir, err)
+// watches share one inotify instance, as a user may have only 128.
+var watches struct {
+	sync.Mutex
+	fd   int
+	byID map[int32][]*watch
+}
+
+func watchPath(path string, events uint32) (*watch, error) {
+	watches.Lock()
+	defer watches.Unlock()
+	if watches.byID == nil {
+		fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+		if err != nil {
+			return nil, fmt.Errorf("watch %s: %w; raise fs.inotify.max_user_instances", path, err)
+		}
+		watches.fd, watches.byID = fd, map[int32][]*watch{}
+		go deliverEvents(os.NewFile(uintptr(fd), "inotify"))
 	}
-	w := dirWatch{os.NewFile(uintptr(fd), "inotify")}
-	if _, err := unix.InotifyAddWatch(fd, dir, events); err != nil {
-		_ = w.Close()
-		return dirWatch{}, &os.PathError{Op: "watch", Path: dir, Err: err}
+	id, err := unix.InotifyAddWatch(watches.fd, path, events|unix.IN_MASK_ADD)
+	if err == unix.ENOSPC {
+		return nil, fmt.Errorf("watch %s: there are too many watches; raise fs.inotify.max_user_watches", path)
+	} else if err != nil {
+		return nil, &os.PathError{Op: "watch", Path: path, Err: err}
 	}
+	w := &watch{make(chan struct{}, 1), int32(id)}
+	watches.byID[w.id] = append(watches.byID[w.id], w)
 	return w, nil
 }
 
-// wait returns after an event, at the deadline unless that is zero, or once
-// the watch is closed.
-func (w dirWatch) wait(deadline time.Time) {
-	_ = w.SetReadDeadline(deadline)
-	_, _ = w.Read(make([]byte, 4096))
+func deliverEvents(inotify *os.File) {
+	buffer := make([]byte, 4096)
+	for {
+		n, err := inotify.Read(buffer)
+		if err != nil {
+			return
+		}
+		watches.Lock()
+		for event := buffer[:n]; len(event) > 0; event = event[unix.SizeofInotifyEvent+binary.NativeEndian.Uint32(event[12:]):] {
+			id := int32(binary.NativeEndian.Uint32(event))
+			wake(watches.byID[id])
+			if overflowed := id < 0; overflowed {
+				for _, all := range watches.byID {
+					wake(all)
+				}
+			}
+		}
+		watches.Unlock()
+	}
+}
+
+func wake(all []*watch) {
+	for _, w := range all {
+		select {
+		case w.events <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (w *watch) close() {
+	watches.Lock()
+	defer watches.Unlock()
+	watches.byID[w.id] = slices.DeleteFunc(watches.byID[w.id], func(other *watch) bool { return other == w })
+	if len(watches.byID[w.id]) == 0 {
+		delete(watches.byID, w.id)
+		_, _ = unix.InotifyRmWatch(watches.fd, uint32(w.id)) // It went with its path, if that has gone.
+	}
 }

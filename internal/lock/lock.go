@@ -59,6 +59,17 @@ func (t Table) Share(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SET
 // Try takes lock n, or returns [ErrHeld].
 func (t Table) Try(n int64) (*os.File, error) { return t.set(n, unix.F_OFD_SETLK, unix.F_WRLCK) }
 
+// Held reports whether someone has lock n, and gets in nobody's way.
+func (t Table) Held(n int64) bool {
+	query := unix.Flock_t{Type: unix.F_WRLCK, Start: n, Len: 1}
+	f, err := take(string(t), os.O_RDWR, func(fd int) error { return unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &query) })
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	return query.Type != unix.F_UNLCK
+}
+
 func (t Table) set(n int64, command int, kind int16) (*os.File, error) {
 	return take(string(t), os.O_RDWR|os.O_CREATE, func(fd int) error {
 		return unix.FcntlFlock(uintptr(fd), command, &unix.Flock_t{Type: kind, Start: n, Len: 1})

@@ -34,6 +34,13 @@ func (d Dir) Background(args []string, existing *os.File, files ...*os.File) err
 	return err
 }
 
+// Replaced reports whether another program has been put at this one's path.
+func Replaced() bool {
+	ours, ourErr := os.Stat("/proc/self/exe")
+	installed, err := os.Stat(Executable())
+	return ourErr == nil && err == nil && !os.SameFile(ours, installed)
+}
+
 // Executable names this program: by its path, so that an upgrade takes effect,
 // unless that has gone.
 func Executable() string {

@@ -59,6 +59,9 @@ func (d Dir) Network() string { return d.join("network") }
 // known to have. A new keeper empties it, so they are read again after a crash.
 func (d Dir) Stamps() string { return d.join("stamps") }
 
+// Bell is opened for writing, and closed, when something about an app has changed.
+func (d Dir) Bell() string { return d.join("bell") }
+
 // Locks holds the locks on containers and volumes.
 func (d Dir) Locks() lock.Table { return lock.Table(d.join("locks")) }
 

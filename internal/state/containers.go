@@ -86,6 +86,9 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 		if err == nil {
 			err = requireSecrets(ctx, tx, c.Config.Secrets)
 		}
+		if role := c.Config.Role; role != nil && err == nil {
+			_, err = tx.ExecContext(ctx, "INSERT INTO members VALUES (?, ?, ?)", c.ID, role.App, role.Name)
+		}
 		for _, v := range volumes {
 			if err == nil {
 				err = addVolume(ctx, tx, v)

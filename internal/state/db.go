@@ -1,6 +1,6 @@
 // Package state keeps what users have asked for, in SQLite: image names,
-// containers, volumes, policies and sealed secrets. What the kernel knows, such
-// as PIDs, is not here.
+// containers, volumes, policies, sealed secrets and apps. What the kernel knows,
+// such as PIDs, is not here.
 //
 // Any number of processes may use the database at once, and any may be killed.
 // A power cut can lose the last changes, but never part of one.
@@ -72,6 +72,47 @@ var migrations = []string{`
 		created_at INTEGER NOT NULL,
 		updated_at INTEGER NOT NULL
 	) WITHOUT ROWID;
+`, `
+	CREATE TABLE members (
+		container TEXT PRIMARY KEY REFERENCES containers ON DELETE CASCADE,
+		app       TEXT NOT NULL,
+		workload  TEXT NOT NULL
+	) WITHOUT ROWID;
+	CREATE INDEX members_by_app ON members (app, workload);
+	CREATE TABLE apps (
+		name      TEXT PRIMARY KEY,
+		dir       TEXT NOT NULL,
+		enabled   INTEGER NOT NULL,
+		monitored INTEGER NOT NULL,
+		serving   TEXT NOT NULL,
+		overrides TEXT NOT NULL
+	) WITHOUT ROWID;
+	CREATE TABLE releases (
+		number        INTEGER PRIMARY KEY,
+		id            TEXT NOT NULL UNIQUE,
+		app           TEXT NOT NULL REFERENCES apps ON DELETE CASCADE,
+		created_at    INTEGER NOT NULL,
+		status        TEXT NOT NULL,
+		working       INTEGER NOT NULL,
+		superseded_by TEXT NOT NULL,
+		checkpoint    BLOB NOT NULL,
+		record        BLOB NOT NULL
+	);
+	CREATE INDEX working ON releases (app) WHERE working;
+	CREATE TABLE holds (
+		kind    TEXT NOT NULL,
+		name    TEXT NOT NULL,
+		app     TEXT NOT NULL REFERENCES apps ON DELETE CASCADE,
+		release TEXT NOT NULL,
+		PRIMARY KEY (kind, name, app)
+	) WITHOUT ROWID;
+	CREATE TABLE configs (
+		name       TEXT NOT NULL,
+		version    INTEGER NOT NULL,
+		created_at INTEGER NOT NULL,
+		content    BLOB NOT NULL,
+		PRIMARY KEY (name, version)
+	);
 `}
 
 // ErrNotFound reports that there is no such row.

@@ -70,9 +70,9 @@ func (db *DB) ImageNames(ctx context.Context) ([]ImageName, error) {
 	return collect(rows, err, scanImageName)
 }
 
-// ImagesInUse lists the digests that have a name or a container.
+// ImagesInUse lists the digests that have a name or a container, or that an app holds.
 func (db *DB) ImagesInUse(ctx context.Context) ([]string, error) {
-	rows, err := db.sql.QueryContext(ctx, "SELECT digest FROM images UNION SELECT image FROM containers WHERE image != ''")
+	rows, err := db.sql.QueryContext(ctx, "SELECT digest FROM images UNION SELECT image FROM containers WHERE image != '' UNION SELECT name FROM holds WHERE kind = ?", HeldImage)
 	return collect(rows, err, scanString)
 }
 

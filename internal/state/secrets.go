@@ -52,6 +52,9 @@ func (db *DB) DeleteSecret(ctx context.Context, name string) error {
 		if len(users) > 0 {
 			return fmt.Errorf("secret %s is %w by %s; remove that container first", name, ErrInUse, strings.Join(users, ", "))
 		}
+		if err := checkUnheld(ctx, tx, HeldSecret, name, name); err != nil {
+			return err
+		}
 		err = tx.QueryRowContext(ctx, "DELETE FROM secrets WHERE name = ? RETURNING name", name).Scan(new(string))
 		if errors.Is(err, sql.ErrNoRows) {
 			return fmt.Errorf("secret %q %w; `yoq secret list` lists them", name, ErrNotFound)

@@ -107,6 +107,9 @@ func (db *DB) DeleteVolume(ctx context.Context, name string, discard func() erro
 		if len(v.Users) > 0 {
 			return fmt.Errorf("volume %s is %w by %s; remove that container first", name, ErrInUse, strings.Join(v.Users, ", "))
 		}
+		if err := checkUnheld(ctx, tx, HeldVolume, name, name); err != nil {
+			return err
+		}
 		if _, err := tx.ExecContext(ctx, "DELETE FROM volumes WHERE name = ?", name); err != nil {
 			return err
 		}

@@ -1,0 +1,111 @@
+package container
+
+import (
+	"time"
+
+	"yoq/network"
+)
+
+// Role is a container's place in an app.
+type Role struct {
+	App  string `json:"app"`
+	Kind Kind   `json:"kind"`
+	Name string `json:"name"`
+	// Replica counts from 1. It is 0 for a worker that was run by hand.
+	Replica int `json:"replica"`
+	// Release made it, from settings with this Hash.
+	Release string `json:"release"`
+	Hash    string `json:"hash"`
+
+	// Either of these keeps it out of traffic.
+	Stage  Stage `json:"stage,omitempty"`
+	Paused bool  `json:"paused,omitempty"`
+}
+
+// The labels of an app's containers. Its volumes have the first.
+const (
+	AppLabel     = "yoq.app"
+	ServiceLabel = "yoq.service"
+)
+
+// Kind says how an app runs a container.
+type Kind string
+
+// The kinds.
+const (
+	Service Kind = "service"
+	Worker  Kind = "worker"
+	Cron    Kind = "cron"
+)
+
+// Stage tells a replica from its successor and its predecessor.
+type Stage string
+
+// The stages.
+const (
+	Current  Stage = ""
+	Next     Stage = "next"
+	Previous Stage = "prev"
+)
+
+// Withheld reports whether the container is to get no new connections.
+func (r *Role) Withheld() bool { return r != nil && (r.Stage != Current || r.Paused) }
+
+// Network is one that a container is on, and the services that it joins there.
+type Network struct {
+	network.Membership
+	Aliases []string `json:"aliases"`
+}
+
+// Probe checks a container's health.
+type Probe struct {
+	Kind    ProbeKind `json:"kind"`
+	Port    uint16    `json:"port,omitempty"`
+	Path    string    `json:"path,omitempty"`
+	Service string    `json:"service,omitempty"`
+	Command []string  `json:"command,omitempty"`
+
+	Interval    time.Duration `json:"interval_ns"`
+	Timeout     time.Duration `json:"timeout_ns"`
+	StartPeriod time.Duration `json:"start_period_ns"`
+	Retries     int           `json:"retries"`
+	// Restart restarts the container when it becomes unhealthy.
+	Restart bool `json:"restart,omitempty"`
+}
+
+// ProbeKind says how a [Probe] asks.
+type ProbeKind string
+
+// The kinds of probe.
+const (
+	HTTPProbe ProbeKind = "http"
+	TCPProbe  ProbeKind = "tcp"
+	GRPCProbe ProbeKind = "grpc"
+	ExecProbe ProbeKind = "exec"
+)
+
+// Checked reports whether the container must prove itself to get traffic.
+func (c Config) Checked() bool { return c.Probe != nil || c.ReadyTimeout > 0 }
+
+// Services lists all that the container is a backend of.
+func (c Config) Services() []network.Service {
+	var all []network.Service
+	for _, alias := range c.Aliases {
+		all = append(all, network.Service{Name: alias})
+	}
+	for _, n := range c.Networks {
+		for _, alias := range n.Aliases {
+			all = append(all, network.Service{Name: alias, Network: n.Name})
+		}
+	}
+	return all
+}
+
+// CheckName refuses a name that the container cannot have. An app's may be any
+// DNS name, as Compose files often ask for underscores.
+func (c Config) CheckName(name string) error {
+	if c.Role != nil && isDomain(name) {
+		return nil
+	}
+	return CheckName(name)
+}

@@ -1,0 +1,219 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/atomicfile"
+	"yoq/internal/container"
+	"yoq/internal/netns"
+	"yoq/internal/probe"
+	"yoq/internal/state"
+	"yoq/network"
+	"yoq/runtime"
+)
+
+const healthVersion = 1
+
+func (e *Engine) healthFile(id string) string { return filepath.Join(e.run.Container(id), "health") }
+
+// healthOf is for a container that runs.
+func (e *Engine) healthOf(c state.Container) probe.Health {
+	if !c.Config.Checked() {
+		return probe.Health{}
+	}
+	health, _ := atomicfile.Read[probe.Health](e.healthFile(c.ID), healthVersion) // There is none at first.
+	health.State = cmp.Or(health.State, probe.Starting)
+	return health
+}
+
+// gate keeps an endpoint out of traffic, and as a rule out of DNS, unless it is healthy.
+func gate(ep *network.Endpoint, config container.Config, healthy bool) {
+	ep.Unready, ep.Hidden = !healthy, !healthy && !config.AlwaysResolves
+}
+
+// A checkup follows one run of a container.
+type checkup struct {
+	*Engine
+	state.Container
+	process *runtime.Container
+	health  probe.Health
+}
+
+// CheckHealth probes the run of a container that row describes, until that ends.
+func (e *Engine) CheckHealth(ctx context.Context, row state.Container) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	c := &checkup{Engine: e, Container: row}
+	// Before the lock, which a launch holds while it waits for this.
+	announced, err := c.listenForReady(ctx)
+	if err == nil {
+		err = c.withSameRun(ctx, func(_ *state.Container, run *runtime.Container) error {
+			c.process, c.health = run, e.healthOf(row)
+			return nil
+		})
+	}
+	if err == nil {
+		go func() {
+			_ = c.process.Wait(ctx)
+			cancel()
+		}()
+		err = c.follow(ctx, announced)
+	}
+	if ctx.Err() != nil || errors.Is(err, errNotRunning) {
+		return nil
+	}
+	return ignoreGone(err)
+}
+
+func (c *checkup) withSameRun(ctx context.Context, use func(*state.Container, *runtime.Container) error) error {
+	return c.withRun(ctx, c.ID, func(now *state.Container, run *runtime.Container) error {
+		if !now.Started.Equal(c.Started) {
+			return errNotRunning
+		}
+		return use(now, run)
+	})
+}
+
+func (c *checkup) follow(ctx context.Context, announced <-chan struct{}) error {
+	// An earlier monitor may have been killed between the endpoint and the record.
+	if c.health.State != probe.Starting {
+		if err := c.record(ctx, c.health, true); err != nil {
+			return err
+		}
+	}
+	since := c.Started
+	if c.Config.ReadyTimeout > 0 && !c.health.Announced {
+		if err := c.awaitReady(ctx, announced); err != nil {
+			return err
+		}
+		since = time.Now()
+	}
+	for p := c.Config.Probe; p != nil; {
+		began := time.Now()
+		next := c.health.After(*p, began.Sub(since), c.probe(ctx, *p))
+		if err := c.record(ctx, next, false); err != nil {
+			return err
+		}
+		if next.State == probe.Unhealthy && p.Restart {
+			if err := c.restart(ctx); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(time.Until(began.Add(next.Pause(*p, began.Sub(since))))):
+		}
+	}
+	<-ctx.Done() // The program may go on writing to its socket.
+	return nil
+}
+
+// record changes the traffic first, so whoever reads "healthy" can connect.
+func (c *checkup) record(ctx context.Context, next probe.Health, force bool) error {
+	if next == c.health && !force {
+		return nil
+	}
+	defer c.Announce()
+	return c.withSameRun(ctx, func(*state.Container, *runtime.Container) error {
+		if healthy := next.State == probe.Healthy; force || healthy != (c.health.State == probe.Healthy) {
+			if err := c.updateEndpoint(c.ID, func(ep *network.Endpoint) { gate(ep, c.Config, healthy) }); err != nil {
+				return err
+			}
+		}
+		c.health = next
+		return atomicfile.Write(c.healthFile(c.ID), healthVersion, next)
+	})
+}
+
+// restart leaves alone a container that is being stopped, or that a rollout is judging.
+func (c *checkup) restart(ctx context.Context) error {
+	ctx = context.WithoutCancel(ctx) // which the end of this run cancels
+	return c.withSameRun(ctx, func(now *state.Container, run *runtime.Container) error {
+		if now.Desired != state.Running || now.Config.Role.Withheld() || run.Paused() {
+			return nil
+		}
+		if err := errors.Join(terminate(ctx, run, now.Config, nil), c.release(c.ID)); err != nil {
+			return err
+		}
+		now.Restarts++
+		attachment, err := c.start(ctx, now, Console{})
+		if err == nil {
+			attachment.Close()
+		}
+		return err
+	})
+}
+
+func (c *checkup) probe(ctx context.Context, p container.Probe) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, p.Timeout)
+	defer cancel()
+	if p.Kind == container.ExecProbe {
+		err = c.execProbe(ctx, p.Command)
+	} else {
+		err = c.networkProbe(ctx, p)
+	}
+	if err != nil && ctx.Err() != nil {
+		return fmt.Errorf("no answer within %s", p.Timeout)
+	}
+	return err
+}
+
+// networkProbe dials from inside, so that no rule or counter has a part in it,
+// but to the address that clients use.
+func (c *checkup) networkProbe(ctx context.Context, p container.Probe) error {
+	server := probe.Server{Dialer: new(net.Dialer), Addr: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), p.Port)}
+	if c.Config.Network != container.HostNetwork {
+		ns, err := c.process.Open("ns/net")
+		if err != nil {
+			return err
+		}
+		defer ns.Close()
+		server.Dialer = netns.Dialer(ns)
+	}
+	if ep, err := c.addresses.Lookup(c.ID); err == nil {
+		server.Addr = netip.AddrPortFrom(ep.Addr, p.Port)
+	}
+	var err error
+	switch p.Kind {
+	case container.HTTPProbe:
+		err = server.HTTP(ctx, p.Path)
+	case container.GRPCProbe:
+		err = server.GRPC(ctx, p.Service)
+	default:
+		err = server.TCP(ctx)
+	}
+	if errors.Is(err, unix.ECONNREFUSED) {
+		return fmt.Errorf("nothing listens on %s", server.Addr)
+	}
+	return err
+}
+
+// execProbe keeps none of the output: the command has the container's secrets.
+func (c *checkup) execProbe(ctx context.Context, command []string) error {
+	a, err := c.Exec(ctx, c.ID, ExecRequest{Args: command})
+	if err != nil {
+		return err
+	}
+	defer a.Close()
+	defer context.AfterFunc(ctx, func() {
+		_ = a.Signal(unix.SIGKILL)
+		a.Close()
+	})()
+	exit, err := a.Copy(io.Discard, io.Discard)
+	if err == nil && exit.Code != 0 {
+		err = fmt.Errorf("`%.80s` exited with status %d", strings.Join(command, " "), exit.Code)
+	}
+	return err
+}
