@@ -48,10 +48,7 @@ func (f *buildFlags) register(cmd *cobra.Command) {
 	flags.BoolVar(&f.Push, "push", false, "Push the image under each of its names")
 	flags.FuncP("output", "o", "Write to a `directory`, or type=local|tar|oci|docker,dest=PATH", each(&f.Outputs, parseOutput))
 	flags.BoolVar(&f.Keep, "load", false, "Keep the image in the store even if it has an output and no name")
-	for _, name := range []string{"rm", "force-rm"} { // Docker's flags for what always holds
-		flags.BoolFunc(name, "", one(new(string), oneOf("true")))
-		flags.Lookup(name).Hidden = true
-	}
+	alwaysHolds(flags, "rm", "force-rm")
 	flags.StringVar(&f.idFile, "iidfile", "", "Write the image's id to a `file`")
 	flags.Func("progress", "The `kind` of progress: auto, plain or tty", one(&f.progress, oneOf("auto", "plain", "tty")))
 	flags.BoolVarP(&f.quiet, "quiet", "q", false, "Print only the id, and a failed step's output")

@@ -76,3 +76,19 @@ func serviceNames(ctx context.Context, e *engine.Engine) (names []string) {
 	}
 	return slices.Compact(slices.Sorted(slices.Values(names)))
 }
+
+func appNames(ctx context.Context, e *engine.Engine) []string {
+	apps, _ := e.DB().Apps(ctx)
+	return view.Map(apps, func(a state.App) string { return a.Name })
+}
+
+func workloadNames(ctx context.Context, e *engine.Engine) []string {
+	members, _ := e.DB().Members(ctx, "", "")
+	return slices.Compact(slices.Sorted(slices.Values(view.Map(members, func(c state.Container) string { return c.Config.Role.Name }))))
+}
+
+func andWorkloads(source nameSource) nameSource {
+	return func(ctx context.Context, e *engine.Engine) []string {
+		return append(source(ctx, e), workloadNames(ctx, e)...)
+	}
+}

@@ -55,6 +55,14 @@ func parseSeconds(s string) (time.Duration, error) {
 	return time.Duration(n) * time.Second, nil
 }
 
+// alwaysHolds accepts Docker's flags for what yoq does anyway.
+func alwaysHolds(flags *pflag.FlagSet, names ...string) {
+	for _, name := range names {
+		flags.BoolFunc(name, "", one(new(string), oneOf("true")))
+		flags.Lookup(name).Hidden = true
+	}
+}
+
 // alias lets a flag go by another name.
 func alias(flags *pflag.FlagSet, names map[string]string) {
 	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {

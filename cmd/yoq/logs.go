@@ -3,39 +3,80 @@ package main
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
+	"yoq/internal/app"
+	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/runtime"
 )
 
+type logFlags struct {
+	engine.LogOptions
+	timestamps bool
+}
+
+func (f *logFlags) register(flags *pflag.FlagSet) {
+	f.Tail = -1
+	flags.BoolVarP(&f.Follow, "follow", "f", false, "Keep printing until the container or the service ends")
+	flags.FuncP("tail", "n", "Start this `number` of lines from the end (default all)", one(&f.Tail, parseTail))
+	flags.Func("since", "Start at a `time`: RFC 3339, Unix seconds, or a duration ago such as 10m", one(&f.Since, parseSince))
+	flags.BoolVarP(&f.timestamps, "timestamps", "t", false, "Put the time before each line")
+}
+
 func newLogsCommand() *cobra.Command {
-	options := engine.LogOptions{Tail: -1}
-	var timestamps bool
+	var f logFlags
 	cmd := &cobra.Command{
-		Use: "logs [flags] CONTAINER", Short: "Print a container's output",
-		Args: takes(1, 1), ValidArgsFunction: completeFirst(containerNames(every)),
+		Use: "logs [flags] CONTAINER|SERVICE", Short: "Print the output of a container, or of a service's replicas",
+		Args: takes(1, 1), ValidArgsFunction: completeFirst(andWorkloads(containerNames(every))),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			stdout, stderr := logPrinter{to: os.Stdout, stamp: timestamps}, logPrinter{to: os.Stderr, stamp: timestamps}
-			return e.Logs(ctx, args[0], options, func(r runtime.Record) error {
+			stdout, stderr := logPrinter{to: os.Stdout, stamp: f.timestamps}, logPrinter{to: os.Stderr, stamp: f.timestamps}
+			asWritten := func(r runtime.Record) error {
 				if r.Stderr {
 					return stderr.print(r)
 				}
 				return stdout.print(r)
-			})
+			}
+			m := app.New(e, console.Board{})
+			name, service, err := m.FindUnlessContainer(ctx, args[0])
+			if err != nil {
+				return err
+			} else if service == "" {
+				return e.Logs(ctx, args[0], f.LogOptions, asWritten)
+			}
+			if members, _ := e.Members(ctx, name, service); len(members) > 1 {
+				return f.printMerged(ctx, m, name, []string{service}, console.Merger{Colour: console.Colourful()})
+			}
+			return f.read(ctx, m, name, []string{service}, func(_ engine.Container, r runtime.Record) error { return asWritten(r) })
 		}),
 	}
-	flags := cmd.Flags()
-	flags.BoolVarP(&options.Follow, "follow", "f", false, "Keep printing until the container ends")
-	flags.FuncP("tail", "n", "Start this `number` of lines from the end (default all)", one(&options.Tail, parseTail))
-	flags.Func("since", "Start at a `time`: RFC 3339, Unix seconds, or a duration ago such as 10m", one(&options.Since, parseSince))
-	flags.BoolVarP(&timestamps, "timestamps", "t", false, "Put the time before each line")
+	f.register(cmd.Flags())
 	return cmd
+}
+
+func (f *logFlags) printMerged(ctx context.Context, m *app.Manager, name string, services []string, merger console.Merger) error {
+	merger.To, merger.Timestamps = os.Stdout, f.timestamps
+	return errors.Join(f.read(ctx, m, name, services, merger.Print), merger.Flush())
+}
+
+func (f *logFlags) read(ctx context.Context, m *app.Manager, name string, services []string, visit app.LogVisitor) error {
+	if !f.Follow {
+		return m.Logs(ctx, name, services, f.LogOptions, visit)
+	}
+	ctx, end := context.WithCancelCause(ctx)
+	defer end(nil)
+	go func() {
+		_, err := m.AwaitEnd(ctx, name, services)
+		end(err)
+	}()
+	return m.Follow(ctx, name, services, f.LogOptions, visit)
 }
 
 func parseTail(s string) (int, error) {
@@ -77,7 +118,7 @@ func (p *logPrinter) print(r runtime.Record) error {
 		text = nil
 		for line := range bytes.Lines(r.Data) {
 			if !p.midLine {
-				text = r.Time.UTC().AppendFormat(text, "2006-01-02T15:04:05.000000000Z ")
+				text = r.Time.UTC().AppendFormat(text, console.Timestamp)
 			}
 			text, p.midLine = append(text, line...), line[len(line)-1] != '\n'
 		}

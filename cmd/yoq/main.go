@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 
+	"yoq/internal/app"
 	"yoq/internal/doctor"
 	"yoq/internal/engine"
 	"yoq/internal/keeper"
@@ -30,10 +31,14 @@ func main() {
 		err = engine.AfterExit(ctx, args[1], args[2])
 	case args[0] == engine.RestartProcess && len(args) == 3:
 		err = engine.RestartWhenDue(ctx, args[1], args[2])
+	case args[0] == engine.MonitorProcess && len(args) == 2:
+		err = app.Monitor(ctx, args[1])
 	case args[0] == doctor.ProbeProcess && len(args) == 2:
 		err = doctor.Probe(args[1])
 	default:
-		err = newRootCommand().ExecuteContext(ctx)
+		root := newRootCommand()
+		root.TraverseChildren = len(args) > 1 && args[1] == "compose" // Only it has flags before a subcommand.
+		err = root.ExecuteContext(ctx)
 	}
 	os.Exit(report(err))
 }

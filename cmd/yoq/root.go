@@ -29,7 +29,9 @@ func newRootCommand() *cobra.Command {
 	}
 	section("Containers", append(containerCommands(), newPsCommand("ps"))...)
 	section("Images", append(imageCommands(), newImagesCommand("images"), newRmiCommand("rmi"), newLoginCommand(), newLogoutCommand())...)
-	section("Apps", newInitCommand(), newValidateCommand())
+	section("Apps", newInitCommand(), newValidateCommand(), newUpCommand(new(sourceFlags)), newDownCommand(new(sourceFlags)),
+		newStatusCommand(), newRunWorkerCommand(),
+		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand())
 	section("Management",
 		group("container", "Manage containers", append(containerCommands(),

@@ -11,6 +11,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/probe"
 	"yoq/network"
 )
 
@@ -31,6 +32,7 @@ type Container struct {
 	Restarts   int               `json:"restarts"`
 	Ports      []network.Port    `json:"ports"`
 	Labels     map[string]string `json:"labels"`
+	Health     probe.State       `json:"health,omitempty"`
 }
 
 // NewContainer returns c's JSON form.
@@ -38,7 +40,7 @@ func NewContainer(c engine.Container) Container {
 	v := Container{
 		ID: c.ID, Name: c.Name, Status: c.Status, Command: strings.Join(c.Config.Args(), " "), Image: c.Config.Image,
 		CreatedAt: c.Created.Unix(), StartedAt: unixOrNil(c.Started), FinishedAt: unixOrNil(c.Finished),
-		OOMKilled: c.OOMKilled, Restarts: c.Restarts, Ports: orEmpty(c.Ports), Labels: c.Config.Labels,
+		OOMKilled: c.OOMKilled, Restarts: c.Restarts, Ports: orEmpty(c.Ports), Labels: c.Config.Labels, Health: c.Health.State,
 	}
 	if c.Addr.IsValid() {
 		v.IP = &c.Addr
@@ -123,6 +125,9 @@ func describeStatus(c engine.Container) string {
 	case engine.Created:
 		return "Created"
 	case engine.Running:
+		if c.Health.State != "" {
+			return fmt.Sprintf("Up %s (%s)", Since(c.Started), c.Health.State)
+		}
 		return "Up " + Since(c.Started)
 	case engine.Paused:
 		return "Up " + Since(c.Started) + " (Paused)"

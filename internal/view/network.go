@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"yoq/internal/engine"
+	"yoq/internal/probe"
 	"yoq/network"
 )
 
@@ -64,8 +65,11 @@ var (
 )
 
 func backendText(b engine.Backend) string {
-	if b.Draining {
+	switch {
+	case b.Draining:
 		return b.Container + " (draining)"
+	case b.Health == probe.Starting || b.Health == probe.Unhealthy:
+		return fmt.Sprintf("%s (%s)", b.Container, b.Health)
 	}
 	return b.Container
 }

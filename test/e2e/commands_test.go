@@ -21,6 +21,7 @@ func scriptCommands(h *testhost.Host) map[string]scriptCommand {
 		"kill-yoq": plain("kill-yoq", 0, func(*testscript.TestScript, []string) {
 			h.Kill(unix.SIGKILL, "yoq-keeper")
 			h.Kill(unix.SIGKILL, "yoq-supervisor")
+			h.Kill(unix.SIGKILL, "yoq-monitor")
 		}),
 		"refused": plain("refused STATUS REGEXP PROGRAM [ARG...]", 3, refused),
 		"stop-keeper": plain("stop-keeper", 0, func(*testscript.TestScript, []string) {

@@ -1,0 +1,224 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"yoq/internal/app"
+	"yoq/internal/console"
+	"yoq/internal/rollout"
+	"yoq/internal/view"
+	"yoq/manifest"
+)
+
+// appFlag is "--app [NAME]". pflag cannot take an optional value from the next
+// argument, so the name is the command's own argument.
+type appFlag string
+
+const thisApp = "this directory's"
+
+func (f *appFlag) register(cmd *cobra.Command) {
+	cmd.Flags().StringVar((*string)(f), "app", "", "Act on the app with this `name`")
+	cmd.Flags().Lookup("app").NoOptDefVal = thisApp
+	cmd.ValidArgsFunction = completeFirst(appNames)
+}
+
+func (f appFlag) name(ctx context.Context, m *app.Manager, args []string) (string, error) {
+	switch named := f != "" && f != thisApp; {
+	case named && len(args) > 0:
+		return "", fmt.Errorf("unexpected argument %q; name the app once", args[0])
+	case named:
+		return string(f), nil
+	case len(args) > 0:
+		return args[0], nil
+	}
+	if here := m.Here(ctx); here != "" {
+		return here, nil
+	}
+	if loaded, err := manifest.Load(manifest.Source{}); err == nil {
+		return loaded.App, nil
+	}
+	cwd, err := os.Getwd()
+	return strings.ToLower(filepath.Base(cwd)), err
+}
+
+// subject is for a command that takes a service, or with --app or no argument, an app.
+func (f appFlag) subject(ctx context.Context, m *app.Manager, args []string) (name, service string, err error) {
+	if f == "" && len(args) > 0 {
+		return m.Find(ctx, args[0])
+	}
+	name, err = f.name(ctx, m, args)
+	return name, "", err
+}
+
+func newStatusCommand() *cobra.Command {
+	var which appFlag
+	var json, verbose bool
+	cmd := &cobra.Command{
+		Use: "status [flags] [--app] [APP]", Short: "Show apps' services or, with --app, one's release", Args: takes(0, 1),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
+			if which != "" {
+				return printAppStatus(ctx, m, which, args, json)
+			}
+			if len(args) > 0 {
+				if _, err := m.Summary(ctx, args[0]); err != nil {
+					return err
+				}
+			}
+			statuses, err := m.Statuses(ctx, args, verbose)
+			if err != nil {
+				return err
+			} else if json {
+				return view.JSON(os.Stdout, view.NewStatuses(statuses, verbose))
+			}
+			return view.Statuses(os.Stdout, statuses, verbose)
+		}),
+	}
+	which.register(cmd)
+	jsonFlag(cmd, &json)
+	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "Show workers, crons and each container too")
+	return cmd
+}
+
+func printAppStatus(ctx context.Context, m *app.Manager, which appFlag, args []string, json bool) error {
+	name, err := which.name(ctx, m, args)
+	if err != nil {
+		return err
+	}
+	summary, err := m.Summary(ctx, name)
+	if err != nil {
+		return err
+	} else if json {
+		return view.JSON(os.Stdout, view.NewAppStatus(summary))
+	}
+	return view.NewAppStatus(summary).Print(os.Stdout)
+}
+
+func newAppsCommand() *cobra.Command {
+	var json, failed, inProgress bool
+	var status string
+	cmd := &cobra.Command{
+		Use: "apps [flags]", Short: "List apps, each with its current release", Args: takes(0, 0),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, _ []string) error {
+			summaries, err := m.Summaries(ctx)
+			if err != nil {
+				return err
+			}
+			return view.Apps.Print(os.Stdout, json, slices.DeleteFunc(view.Map(summaries, view.NewAppStatus), func(s view.AppStatus) bool {
+				is := func(words ...string) bool {
+					return slices.Contains(words, string(s.Status)) || slices.Contains(words, s.State)
+				}
+				return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !is("failed", "partially_failed", "blocked", "degraded")
+			}))
+		}),
+	}
+	jsonFlag(cmd, &json)
+	cmd.Flags().Func("status", "Only those whose release or rollout has this `status`", one(&status, oneOf(
+		"pending", "in_progress", "completed", "partially_failed", "failed", "rolled_back", "superseded", "starting", "rolling", "stable", "blocked", "degraded")))
+	cmd.Flags().BoolVar(&failed, "failed", false, "Only those that have failed or are blocked")
+	cmd.Flags().BoolVar(&inProgress, "in-progress", false, "Only those with a rollout under way")
+	return cmd
+}
+
+func newHistoryCommand() *cobra.Command {
+	var which appFlag
+	var json bool
+	cmd := &cobra.Command{
+		Use: "history [flags] [SERVICE | --app [APP]]", Short: "List an app's releases, or those that changed a service", Args: takes(0, 1),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
+			name, service, err := which.subject(ctx, m, args)
+			if err != nil {
+				return err
+			}
+			summary, summaryErr := m.Summary(ctx, name)
+			releases, err := m.History(ctx, name, service)
+			if err := cmp.Or(summaryErr, err); err != nil {
+				return err
+			}
+			return view.History.Print(os.Stdout, json, view.NewHistory(summary, service, releases))
+		}),
+	}
+	which.register(cmd)
+	jsonFlag(cmd, &json)
+	return cmd
+}
+
+func newRollbackCommand() *cobra.Command {
+	var which appFlag
+	var id string
+	var json, print bool
+	cmd := &cobra.Command{
+		Use: "rollback [flags] [SERVICE | --app [APP]]", Short: "Apply an app's previous release again, or print a service's earlier settings", Args: takes(0, 1),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
+			name, service, err := which.subject(ctx, m, args)
+			if err != nil {
+				return err
+			} else if service != "" && id != "" {
+				return errors.New("--release is of a whole app; write --app in place of the service")
+			} else if service != "" {
+				return printEarlierService(ctx, m, name, service)
+			}
+			to, err := m.RollbackTarget(ctx, name, id)
+			if err != nil {
+				return err
+			} else if print {
+				return view.JSON(os.Stdout, to.Snapshot)
+			}
+			return awaitRelease(ctx, m, json, func(ctx context.Context) (app.Release, error) { return m.Rollback(ctx, to) })
+		}),
+	}
+	which.register(cmd)
+	jsonFlag(cmd, &json)
+	cmd.Flags().StringVar(&id, "release", "", "Go back to the release with this `id` (default the previous successful one)")
+	cmd.Flags().BoolVar(&print, "print", false, "Print the release's snapshot, and apply nothing")
+	return cmd
+}
+
+func printEarlierService(ctx context.Context, m *app.Manager, name, service string) error {
+	earlier, r, err := m.EarlierService(ctx, name, service)
+	if err != nil {
+		return err
+	}
+	console.Board{}.Say(service, fmt.Sprintf("nothing was changed; `yoq rollback --app %s --release %s` brings this back", name, r.ID))
+	return view.JSON(os.Stdout, earlier)
+}
+
+func newRolloutCommand() *cobra.Command {
+	return group("rollout", "Control an app's rollout",
+		newControlCommand("pause", "Begin no more replicas", rollout.Paused),
+		newControlCommand("resume", "Go on, and try again what has failed", rollout.Active),
+		newControlCommand("cancel", "End it, and keep the replicas that have been replaced", rollout.CancelRequested))
+}
+
+func newControlCommand(verb, summary string, control rollout.Control) *cobra.Command {
+	var which appFlag
+	var json bool
+	cmd := &cobra.Command{
+		Use: verb + " [flags] [--app] [APP]", Short: summary, Args: takes(0, 1),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
+			name, err := which.name(ctx, m, args)
+			if err != nil {
+				return err
+			}
+			r, err := m.Control(ctx, name, control)
+			if err != nil {
+				return err
+			} else if json {
+				return view.JSON(os.Stdout, map[string]string{"app_name": name, "release_id": r.ID, "rollout_control_state": string(control)})
+			}
+			_, err = fmt.Printf("%s: the rollout of release %s is %s\n", name, r.ID, control)
+			return err
+		}),
+	}
+	which.register(cmd)
+	jsonFlag(cmd, &json)
+	return cmd
+}

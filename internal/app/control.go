@@ -1,0 +1,99 @@
+package app
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"yoq/internal/container"
+	"yoq/internal/rollout"
+)
+
+// Control pauses, resumes or cancels an app's rollout. It returns when that is
+// stored: whoever is carrying the release out acts on it, or else the monitor.
+func (m *Manager) Control(ctx context.Context, app string, to rollout.Control) (Release, error) {
+	r, err := m.Current(ctx, app)
+	row, rowErr := m.db.App(ctx, app)
+	if err != nil || rowErr != nil {
+		return r, cmp.Or(err, rowErr)
+	}
+	active := false
+	err = m.checkpoint(ctx, &r, func() {
+		if active = row.Enabled && r.Rollout.Controllable(); active && r.Status == rollout.Recorded {
+			r.Rollout.Control = to
+		} else if active {
+			r.step(rollout.Event{Control: to})
+		}
+	})
+	if err == nil && !active {
+		return r, fmt.Errorf("app %s has no active rollout; its current release is %s", app, r.Status)
+	} else if err != nil || !r.Status.Unfinished() {
+		return r, err
+	}
+	return r, m.engine.Monitor()
+}
+
+// RollbackTarget returns the release with this id or, with none, the previous successful one.
+func (m *Manager) RollbackTarget(ctx context.Context, app, id string) (Release, error) {
+	switch s, err := m.Summary(ctx, app); {
+	case err != nil:
+		return Release{}, err
+	case id != "":
+		return m.Release(ctx, app, id)
+	case s.Previous == nil:
+		return Release{}, fmt.Errorf("app %s has no successful release before the current one; `yoq history --app %[1]s` lists them", app)
+	default:
+		return *s.Previous, nil
+	}
+}
+
+// Rollback applies an earlier release's snapshot again, with the images that it had.
+func (m *Manager) Rollback(ctx context.Context, to Release) (Release, error) {
+	record := to.Record
+	record.Trigger, record.Source = RolledBack, to.ID
+	for name, w := range workloadsOf(record.Snapshot) {
+		if w.kind != container.Worker && record.Images[name] == "" && !container.IsPath(w.Image) {
+			return Release{}, fmt.Errorf("release %s never had an image for %s; choose another", to.ID, name)
+		}
+	}
+	return m.reapply(ctx, record)
+}
+
+// reapply makes a release of one that was stored, and acts on all of it.
+func (m *Manager) reapply(ctx context.Context, record Record) (Release, error) {
+	claim, err := m.claim(record.Snapshot.App)
+	if err != nil {
+		return Release{}, err
+	}
+	defer claim.Close()
+	all := workloadsOf(record.Snapshot)
+	record.Asked, record.Manner = nil, Manner{Sensitive: record.Sensitive}
+	record.Scope, _ = all.choose(nil, false) // With no names it cannot fail.
+	record.Scope = slices.DeleteFunc(record.Scope, func(name string) bool { return record.Images[name] == "" && !container.IsPath(all[name].Image) })
+
+	// Secrets are not part of a release, so they are read again only after a `down`.
+	n := needsOf(&record)
+	stored, err := m.engine.SecretNames(ctx)
+	if err != nil {
+		return Release{}, err
+	}
+	environment := map[string]string{}
+	for _, s := range n.snapshot.Secrets {
+		if slices.Contains(stored, secretName(n.snapshot, s.Name)) {
+			delete(n.secrets, s.Name)
+		} else if value, set := os.LookupEnv(s.Variable); set {
+			environment[s.Variable] = value
+		}
+	}
+	values, err := n.readSecrets(environment)
+	if err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, &record)); err == nil {
+		err = m.provide(ctx, n, values)
+	}
+	if err != nil {
+		return Release{}, err
+	}
+	return m.release(ctx, newRelease(record), "", claim)
+}

@@ -1,0 +1,113 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"yoq/internal/container"
+	"yoq/internal/engine"
+	"yoq/internal/schedule"
+	"yoq/internal/state"
+	"yoq/manifest"
+)
+
+// timetable returns when a cron is next due after a time. An interval counts from anchor.
+func timetable(c manifest.Cron, anchor time.Time) (func(after time.Time) time.Time, error) {
+	if c.Schedule != "" {
+		s, err := schedule.Parse(c.Schedule, c.Timezone)
+		if err != nil {
+			return nil, err
+		}
+		return s.Next, nil
+	}
+	every := time.Duration(c.Every)
+	return func(after time.Time) time.Time { return anchor.Add((max(after.Sub(anchor), 0)/every + 1) * every) }, nil
+}
+
+// cronTimetable counts from the last run or else from the container's making,
+// so neither another release nor another monitor puts a cron off.
+func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron) (func(time.Time) time.Time, error) {
+	anchor := r.Created
+	members, err := m.engine.Members(ctx, r.Snapshot.App, c.Name)
+	if err != nil {
+		return nil, err
+	}
+	if last, present := incumbents(members)[slot{c.Name, 1}]; present {
+		if anchor = last.Started; anchor.IsZero() {
+			anchor = last.Created
+		}
+	}
+	return timetable(c, anchor)
+}
+
+// fireCrons runs until ctx ends. A time that passes while the machine is off is not made up for.
+func (m *Manager) fireCrons(ctx context.Context, app state.App) error {
+	var r Release
+	var err error
+	if app.Serving != "" {
+		if r, err = m.Release(ctx, app.Name, app.Serving); err != nil {
+			return err
+		}
+	}
+	err = inParallel(r.Snapshot.Crons, func(c manifest.Cron) error {
+		if err := m.fire(ctx, r, c.Name, false); err != nil && ctx.Err() == nil {
+			m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, app.Name, err))
+		}
+		next, err := m.cronTimetable(ctx, r, c)
+		for err == nil {
+			if err = sleepUntil(ctx, next(time.Now())); err != nil {
+				break
+			}
+			if err := m.fire(context.WithoutCancel(ctx), r, c.Name, true); err != nil {
+				m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, app.Name, err))
+			}
+		}
+		return err
+	})
+	<-ctx.Done()
+	return err
+}
+
+// sleepUntil goes by the wall clock, which timers do not: they stand still in a suspend.
+func sleepUntil(ctx context.Context, due time.Time) error {
+	for due = due.Round(0); time.Now().Before(due); {
+		if err := sleep(ctx, min(time.Until(due), 30*time.Second)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fire sees that a cron has a container, and if it is due starts that, unless
+// the last run is still going. One container serves all runs, so that they
+// share a log and cannot overlap.
+func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) error {
+	return m.locked(ctx, cronLock, r.Snapshot.App, func() error {
+		if app, err := m.db.App(ctx, r.Snapshot.App); err != nil || !app.Enabled || app.Serving != r.ID {
+			return ignoreGone(err)
+		}
+		tmpl, err := m.template(ctx, r, newTranslator(r.Snapshot, r.Sensitive), workloadsOf(r.Snapshot)[name])
+		members, membersErr := m.engine.Members(ctx, r.Snapshot.App, name)
+		if err := errors.Join(err, membersErr); err != nil {
+			return err
+		}
+		last, present := incumbents(members)[slot{name, 1}]
+		if present && (!due || last.Active()) {
+			return nil
+		}
+		id := last.ID
+		if present && last.Config.Role.Hash != tmpl.role.Hash {
+			if err, present = m.engine.Remove(ctx, id, engine.RemoveOptions{Volumes: true}), false; err != nil {
+				return err
+			}
+		}
+		if !present {
+			if id, err = m.engine.Create(ctx, tmpl.replica(1, container.Current, false, container.Config{})); err != nil || !due {
+				return err
+			}
+		}
+		return m.engine.StartAfter(ctx, id, nil)
+	})
+}

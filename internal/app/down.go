@@ -1,0 +1,155 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/internal/container"
+	"yoq/internal/engine"
+	"yoq/internal/state"
+)
+
+// inOrder calls act for each name, side by side, but only after the names that it must follow.
+func inOrder(names []string, follows func(name string) []string, act func(name string) error) error {
+	done := map[string]chan struct{}{}
+	for _, name := range names {
+		done[name] = make(chan struct{})
+	}
+	return inParallel(names, func(name string) error {
+		defer close(done[name])
+		for _, earlier := range follows(name) {
+			if wait, present := done[earlier]; present {
+				<-wait
+			}
+		}
+		return act(name)
+	})
+}
+
+// eachWorkload calls act with the containers of each workload: after its
+// dependencies' or, if reverse is set, before them.
+func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, act func([]engine.Container) error) error {
+	members, err := m.engine.Members(ctx, app, "")
+	if err != nil {
+		return err
+	}
+	byName := map[string][]engine.Container{}
+	var names []string
+	for _, c := range members {
+		name := c.Config.Role.Name
+		if byName[name] = append(byName[name], c); len(byName[name]) == 1 {
+			names = append(names, name)
+		}
+	}
+	current, _ := m.Current(ctx, app) // Without it there is no order to keep.
+	all, follows := workloadsOf(current.Snapshot), map[string][]string{}
+	// A snapshot that was merged from two may have a cycle, which this order breaks.
+	order := all.closure(all.names())
+	for i, name := range order {
+		for _, dep := range all.closure(all[name].DependsOn) {
+			if !slices.Contains(order[:i], dep) {
+				continue
+			} else if reverse {
+				follows[dep] = append(follows[dep], name)
+			} else {
+				follows[name] = append(follows[name], dep)
+			}
+		}
+	}
+	return inOrder(names, func(name string) []string { return follows[name] }, func(name string) error { return act(byName[name]) })
+}
+
+// disable gives up any release under way, and calls work once nothing more will be started.
+func (m *Manager) disable(ctx context.Context, app string, work func() error) error {
+	if err := m.locked(ctx, cronLock, app, func() error { return m.db.DisableApp(ctx, app) }); err != nil {
+		return err
+	}
+	m.engine.Announce()
+	return m.locked(ctx, appLock, app, work)
+}
+
+// Stop stops an app's containers, each before what it depends on, and keeps them.
+func (m *Manager) Stop(ctx context.Context, app string, timeout *time.Duration) error {
+	return m.disable(ctx, app, func() error {
+		return m.eachWorkload(ctx, app, true, func(replicas []engine.Container) error {
+			return inParallel(replicas, func(c engine.Container) error {
+				err := m.engine.Halt(ctx, c.ID, timeout)
+				if err == nil && c.Active() {
+					m.observer.Say(c.Name, "stopped")
+				}
+				return err
+			})
+		})
+	})
+}
+
+// Kill cuts a [Manager.Stop] or a [Manager.Down] short.
+func (m *Manager) Kill(ctx context.Context, app string) error {
+	members, err := m.engine.Members(ctx, app, "")
+	return errors.Join(err, inParallel(members, func(c engine.Container) error {
+		_ = m.engine.Kill(ctx, c.ID, unix.SIGKILL) // It may have ended by itself.
+		return nil
+	}))
+}
+
+// Down stops an app, and removes its containers and its own secrets. With
+// volumes it also removes those, and the app's history.
+func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, volumes bool) error {
+	return m.disable(ctx, app, func() error {
+		err := m.eachWorkload(ctx, app, true, func(replicas []engine.Container) error {
+			return inParallel(replicas, func(c engine.Container) error {
+				err := errors.Join(m.engine.Halt(ctx, c.ID, timeout), m.remove(ctx, c))
+				if err == nil {
+					m.observer.Say(c.Name, "removed")
+				}
+				return err
+			})
+		})
+		if err != nil {
+			return err
+		}
+		if _, err = m.db.App(ctx, app); err == nil {
+			err = errors.Join(m.db.SetHolds(ctx, app, nil), m.db.UpdateApp(ctx, app, func(a *state.App) {
+				a.Serving, a.Monitored, a.Overrides = "", false, map[string]state.Override{}
+			}))
+		}
+		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app)); err != nil || !volumes {
+			return err
+		}
+		return errors.Join(m.removeVolumes(ctx, app), m.db.DeleteApp(ctx, app))
+	})
+}
+
+func (m *Manager) removeSecrets(ctx context.Context, app string) error {
+	names, errs := m.engine.SecretNames(ctx)
+	for _, name := range names {
+		if strings.HasPrefix(name, app+"/") {
+			errs = errors.Join(errs, ignoreGone(m.engine.RemoveSecret(ctx, name)))
+		}
+	}
+	return errs
+}
+
+// removeVolumes goes by their label, so it finds those of earlier releases and none that is external.
+func (m *Manager) removeVolumes(ctx context.Context, app string) error {
+	volumes, errs := m.engine.Volumes(ctx)
+	for _, v := range volumes {
+		if v.Labels[container.AppLabel] != app {
+			continue
+		}
+		switch err := m.engine.RemoveVolume(ctx, v.Name); {
+		case errors.Is(err, state.ErrInUse):
+			m.observer.Warn(err.Error())
+		case err == nil:
+			m.observer.Say("volume "+v.Name, "removed")
+		default:
+			errs = errors.Join(errs, ignoreGone(err))
+		}
+	}
+	return errs
+}

@@ -1,0 +1,175 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/build"
+	"yoq/image"
+	"yoq/internal/cgroup"
+	"yoq/internal/engine"
+	"yoq/internal/lock"
+	"yoq/internal/rundir"
+	"yoq/internal/userns"
+)
+
+// A duty is work that goes on for as long as what is stored calls for it.
+type duty func(context.Context) error
+
+// retryAfter keeps a duty that ends at once from spinning.
+const retryAfter = time.Second
+
+// monitor does what apps need between commands: it probes containers, fires
+// crons and carries on releases. It keeps nothing that the next could not read.
+type monitor struct {
+	*Manager
+	log     *slog.Logger
+	running map[string]runningDuty
+}
+
+type runningDuty struct {
+	cancel context.CancelFunc
+	ended  chan struct{}
+}
+
+// Monitor is the main of [engine.MonitorProcess]. It returns when it has nothing to do.
+func Monitor(ctx context.Context, home string) error {
+	unix.CloseOnExec(userns.ExtraFD)
+	claim := os.NewFile(userns.ExtraFD, "claim")
+	ctx, stop := signal.NotifyContext(ctx, unix.SIGTERM, unix.SIGINT)
+	defer stop()
+	log := slog.New(slog.NewTextHandler(os.Stderr, nil)).With("process", engine.MonitorProcess)
+	if err := cgroup.Detach(ctx, engine.MonitorProcess); err != nil {
+		log.Warn("the monitor will end with the session that started it", "error", err)
+	}
+	if _, err := os.Stat(home); err != nil { // It must stay gone.
+		return err
+	}
+	e, err := engine.Open(ctx, home)
+	if err != nil {
+		return err
+	}
+	m := &monitor{New(e, logObserver{log}), log, map[string]runningDuty{}}
+	replaced := false
+	for {
+		err := e.Until(ctx, func() (bool, error) {
+			if _, err := os.Stat(home); err != nil {
+				return true, err
+			}
+			duties, err := m.duties(ctx)
+			m.assign(ctx, duties)
+			replaced = rundir.Replaced()
+			return len(duties) == 0 || replaced, err
+		})
+		m.dismiss()
+		if err != nil {
+			return ignoreCanceled(err)
+		}
+		// Whoever stored new work since our look may have seen the claim still held.
+		if _ = claim.Close(); replaced {
+			return e.Monitor()
+		}
+		if duties, err := m.duties(ctx); err != nil || len(duties) == 0 {
+			return err
+		}
+		if claim, err = e.ClaimMonitor(); errors.Is(err, lock.ErrHeld) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+func ignoreCanceled(err error) error {
+	if errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+// duties lists the work by keys that change when it is to begin afresh.
+func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
+	containers, containersErr := m.db.Members(ctx, "", "")
+	working, workingErr := m.db.WorkingApps(ctx)
+	apps, appsErr := m.db.Apps(ctx)
+	duties := map[string]duty{}
+	for _, c := range containers {
+		if c.Unfinished() && c.Config.Checked() {
+			duties[fmt.Sprint("probe ", c.ID, " ", c.Started.UnixNano())] = func(ctx context.Context) error { return m.engine.CheckHealth(ctx, c) }
+		}
+	}
+	for _, app := range working {
+		duties["roll out "+app] = func(ctx context.Context) error {
+			r, err := m.Current(ctx, app)
+			// Its own command has the first right, as it shows the progress.
+			if table, n := m.engine.Locks(claimLock, app); err != nil || table.Held(n) {
+				return err
+			}
+			return m.carryOut(ctx, &r, func() bool { return false })
+		}
+	}
+	for _, app := range apps {
+		if app.Enabled && app.Monitored {
+			duties["fire the crons of "+app.Name+" "+app.Serving] = func(ctx context.Context) error { return m.fireCrons(ctx, app) }
+		}
+	}
+	return duties, errors.Join(containersErr, workingErr, appsErr)
+}
+
+func (m *monitor) assign(ctx context.Context, duties map[string]duty) {
+	for key, d := range m.running {
+		if duties[key] == nil {
+			d.cancel()
+		}
+		select {
+		case <-d.ended:
+			delete(m.running, key)
+		default:
+		}
+	}
+	for key, do := range duties {
+		if _, running := m.running[key]; running {
+			continue
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		d := runningDuty{cancel, make(chan struct{})}
+		m.running[key] = d
+		go func() {
+			defer m.engine.Announce()
+			defer close(d.ended)
+			defer cancel()
+			if err := do(ctx); err != nil && ctx.Err() == nil {
+				m.log.Error(key, "error", err)
+			}
+			_ = sleep(ctx, retryAfter)
+		}()
+	}
+}
+
+func (m *monitor) dismiss() {
+	for _, d := range m.running {
+		d.cancel()
+	}
+	for key, d := range m.running {
+		<-d.ended
+		delete(m.running, key)
+	}
+}
+
+// logObserver is for work that no command is watching. That never builds or pulls.
+type logObserver struct{ log *slog.Logger }
+
+func (o logObserver) Say(subject, message string) { o.log.Debug(subject + ": " + message) }
+func (o logObserver) Warn(message string)         { o.log.Warn(message) }
+
+func (logObserver) Building() (func(string, build.Event), func()) {
+	return func(string, build.Event) {}, func() {}
+}
+func (logObserver) Pulling() (image.Options, func()) { return image.Options{}, func() {} }

@@ -1,0 +1,101 @@
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"yoq/internal/app"
+	"yoq/internal/engine"
+	"yoq/network"
+)
+
+// Statuses writes a table of workloads: with each one's containers if verbose,
+// and beneath it what is wrong.
+func Statuses(w io.Writer, statuses []app.Status, verbose bool) error {
+	rows := [][]string{{"APP", "NAME", "STATUS", "HEALTH", "REPLICAS", "CPU", "MEMORY", "UPTIME", "PORTS"}}
+	for _, s := range statuses {
+		row := []string{s.App, s.Name, s.Status, "-", fmt.Sprintf("%d/%d", s.Running, s.Desired), "-", "-", "-", portsOf(s.Containers)}
+		if s.Health != nil {
+			row[3] = string(*s.Health)
+		}
+		if s.Running > 0 {
+			row[5], row[6], row[7] = fmt.Sprintf("%.1f%%", s.CPUPercent), Memory(s.Memory), (time.Duration(s.Uptime) * time.Second).String()
+		} else if s.NextRun != 0 {
+			row[2] += ", next in " + time.Until(time.Unix(s.NextRun, 0)).Round(time.Second).String()
+		}
+		if rows = append(rows, row); verbose {
+			for _, c := range s.Containers {
+				rows = append(rows, []string{"", "  " + c.Name, describeStatus(c), "", "", "", "", "", ""})
+			}
+		}
+	}
+	err := Table(w, rows)
+	for _, s := range statuses {
+		if s.Cause != "" && err == nil {
+			_, err = fmt.Fprintln(w, Printable(s.Name+": "+s.Cause))
+		}
+	}
+	return err
+}
+
+func portsOf(containers []engine.Container) string {
+	var ports []string
+	for _, c := range containers {
+		ports = append(ports, Map(c.Ports, network.Port.String)...)
+	}
+	slices.Sort(ports)
+	return strings.Join(slices.Compact(ports), ", ")
+}
+
+// Status is an entry of `status --json`.
+type Status struct {
+	app.Status
+	Containers []Container `json:"containers,omitempty"`
+}
+
+// NewStatuses returns the JSON form of statuses, with their containers if verbose.
+func NewStatuses(statuses []app.Status, verbose bool) []Status {
+	return orEmpty(Map(statuses, func(s app.Status) Status {
+		if !verbose {
+			s.Containers = nil
+		}
+		return Status{s, Map(s.Containers, NewContainer)}
+	}))
+}
+
+// Diff writes what an apply would change.
+func Diff(w io.Writer, d app.Diff) error {
+	var text strings.Builder
+	for _, c := range d.Changes {
+		sign := cmp.Or(map[string]string{"create": "+", "update": "~", "delete": "-"}[c.Change], "=")
+		fmt.Fprintf(&text, "%s %s %s: %s", sign, c.Kind, c.Name, c.Change)
+		if len(c.Keys) > 0 {
+			fmt.Fprintf(&text, " (%s)", strings.Join(c.Keys, ", "))
+		}
+		text.WriteByte('\n')
+	}
+	_, err := fmt.Fprintf(w, "%s%s: %d to add, %d to change, %d to remove\n", &text, d.App, d.Summary["create"], d.Summary["update"], d.Summary["delete"])
+	return err
+}
+
+// ProjectRow is what a template given to `compose ps --format` sees.
+type ProjectRow struct {
+	ContainerRow
+	Name, Project, Service, Health string
+	ExitCode                       int
+}
+
+// ProjectTable is the default format of `compose ps`.
+const ProjectTable = `table {{.Name}}\t{{.Image}}\t{{.Command}}\t{{.Service}}\t{{.RunningFor}}\t{{.Status}}\t{{.Ports}}`
+
+// ProjectHeader heads a table of an app's containers.
+var ProjectHeader = ProjectRow{ContainerRow: ContainerHeader, Name: "NAME", Project: "PROJECT", Service: "SERVICE", Health: "HEALTH"}
+
+// NewProjectRow returns the row of a container that has a role.
+func NewProjectRow(c engine.Container) ProjectRow {
+	return ProjectRow{NewContainerRow(c, false), c.Name, c.Config.Role.App, c.Config.Role.Name, string(c.Health.State), c.ExitCode}
+}
