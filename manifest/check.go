@@ -3,9 +3,7 @@ package manifest
 import (
 	"cmp"
 	"fmt"
-	"path"
 	"slices"
-	"strconv"
 	"strings"
 
 	"yoq/internal/container"
@@ -15,6 +13,8 @@ import (
 const (
 	maxWorkloads = 1000
 	maxPorts     = 65535
+	// maxName is DNS's limit. Every problem's path repeats a name, so a longer one ends the checks.
+	maxName = 253
 )
 
 // Validate returns an [*Invalid] with all that is wrong with a snapshot. What
@@ -44,6 +44,12 @@ func (s *Snapshot) check(report func(path []string, message string)) {
 	case n > maxWorkloads:
 		c.at("services").failf("there are %d workloads, and the limit is %d; split the app", n, maxWorkloads)
 		return
+	}
+	for list, w := range s.workloads() {
+		if len(w.Name) > maxName {
+			c.at(list, w.Name).fail(errorOf(container.ParseServiceName(w.Name)))
+			return
+		}
 	}
 	c.names()
 	c.declarations()
@@ -151,25 +157,26 @@ func (c *checker) declarations() {
 	}
 }
 
-// cycles reports each dependency that leads back to where it began.
+// cycles reports dependencies that lead back to where they began.
 func (c *checker) cycles() {
 	dependencies := map[string][]string{}
 	for _, w := range c.workloads() {
 		dependencies[w.Name] = w.DependsOn
 	}
 	var trail []string
+	// One bad edge can close a cycle through every workload.
+	reportsLeft := 10
 	onTrail := map[string]bool{} // false once it has been left
 	var visit func(name string)
 	visit = func(name string) {
 		trail, onTrail[name] = append(trail, name), true
-		reported := false
 		for i, next := range dependencies[name] {
 			if open, seen := onTrail[next]; !seen {
 				visit(next)
-			} else if open && next != name && !reported {
+			} else if open && next != name && reportsLeft > 0 {
 				cycle := strings.Join(trail[slices.Index(trail, next):], " -> ")
 				c.at(c.lists[name], name, "depends_on").index(i).failf("circular dependency: %s -> %s; drop one of these", cycle, next)
-				reported = true
+				reportsLeft--
 			}
 		}
 		trail, onTrail[name] = trail[:len(trail)-1], false
@@ -179,77 +186,4 @@ func (c *checker) cycles() {
 			visit(w.Name)
 		}
 	}
-}
-
-// place is where in a snapshot a value is. Its methods report what is wrong with that value.
-type place struct {
-	path   []string
-	report func(path []string, message string)
-}
-
-func (p place) at(keys ...string) place { return place{slices.Concat(p.path, keys), p.report} }
-func (p place) index(i int) place       { return p.at(strconv.Itoa(i)) }
-func (p place) key() string             { return p.path[len(p.path)-1] }
-
-func (p place) failf(format string, args ...any) { p.report(p.path, fmt.Sprintf(format, args...)) }
-
-func (p place) fail(err error) {
-	if err != nil {
-		p.report(p.path, err.Error())
-	}
-}
-
-func (p place) required(value, example string) bool {
-	if value == "" {
-		p.failf("%s is missing; give one such as %q", p.key(), example)
-	}
-	return value != ""
-}
-
-func (p place) absolute(value string) {
-	if p.required(value, "/srv/data") && !path.IsAbs(value) {
-		p.failf("%s %.80q is not absolute; start it with /", p.key(), value)
-	}
-}
-
-func (p place) positive(d Duration) {
-	if d <= 0 {
-		p.failf(`%s is missing or zero; give a duration such as "30s" or "1h"`, p.key())
-	}
-}
-
-func (p place) atLeast(n, least int) {
-	if n < least {
-		p.failf("%s is %d; give %d or more", p.key(), n, least)
-	}
-}
-
-func (p place) between(n, least, most int) {
-	if n < least || n > most {
-		p.failf("%s is %d; give a number from %d to %d", p.key(), n, least, most)
-	}
-}
-
-func (p place) secretName(name string) {
-	if !madeOf(name, ".-") || len(name) > 128 || name[0] == '.' || name[0] == '-' {
-		p.failf("bad secret name %.80q; use up to 128 letters, digits and _.-, and start with neither of the last two", name)
-	}
-}
-
-func oneOf[T ~string](p place, value T, choices ...T) bool {
-	if slices.Contains(choices, value) {
-		return true
-	}
-	var words []string
-	for _, choice := range choices {
-		if choice != "" {
-			words = append(words, string(choice))
-		}
-	}
-	if remedy := "use " + alternatives(words); value == "" {
-		p.failf("%s is missing; %s", p.key(), remedy)
-	} else {
-		p.failf("unknown %s %.80q; %s", p.key(), value, guessOr(string(value), words, remedy))
-	}
-	return false
 }

@@ -98,7 +98,7 @@ func (c *checker) hostPorts() {
 		port     uint16
 		protocol string
 	}
-	// Wildcards also reserves each bound port on the wildcards that cover its address.
+	// A bound port also takes the wildcard addresses that cover its own.
 	bound, wildcards, total := map[socket]string{}, map[socket]string{}, 0
 	for _, s := range c.Services {
 		if total += len(s.Ports); total > maxPorts {

@@ -91,3 +91,9 @@ func isPresent(file string) bool {
 	_, err := os.Stat(file)
 	return !errors.Is(err, fs.ErrNotExist)
 }
+
+// isStream reports a pipe or a terminal, which can be read only once and is in no project's directory.
+func isStream(file string) bool {
+	info, err := os.Stat(file)
+	return err == nil && !info.Mode().IsRegular() || file == "/dev/stdin"
+}

@@ -32,7 +32,8 @@ func (s *Snapshot) workloads() iter.Seq2[string, *Workload] {
 	}
 }
 
-// normalize sorts what has a name, and makes each list that JSON always has [] and not null.
+// normalize sorts what has a name, drops repeated dependencies, and makes each
+// list that JSON always has [] and not null.
 func (s *Snapshot) normalize() {
 	sortByName(s.Services, func(w Service) string { return w.Name })
 	sortByName(s.Workers, func(w Worker) string { return w.Name })
@@ -45,6 +46,11 @@ func (s *Snapshot) normalize() {
 	s.Services, s.Workers, s.Crons, s.TrainingJobs = notNull(s.Services), notNull(s.Workers), notNull(s.Crons), notNull(s.TrainingJobs)
 	for _, w := range s.workloads() {
 		w.Command, w.Env, w.Volumes, w.DependsOn = notNull(w.Command), notNull(w.Env), notNull(w.Volumes), notNull(w.DependsOn)
+		listed := map[string]bool{}
+		w.DependsOn = slices.DeleteFunc(w.DependsOn, func(name string) (again bool) {
+			again, listed[name] = listed[name], true
+			return again
+		})
 	}
 	for i := range s.Services {
 		service := &s.Services[i]

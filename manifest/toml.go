@@ -57,7 +57,11 @@ func newReader(src Source) (*reader, error) {
 		return nil, err
 	}
 	r.app = &App{Files: []string{file}}
-	if r.dir, err = filepath.Abs(cmp.Or(src.ProjectDir, filepath.Dir(file))); err != nil {
+	dir := filepath.Dir(file)
+	if isStream(file) {
+		dir = "."
+	}
+	if r.dir, err = filepath.Abs(cmp.Or(src.ProjectDir, dir)); err != nil {
 		return nil, err
 	}
 	r.app.Dir = r.dir

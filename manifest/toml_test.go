@@ -211,6 +211,7 @@ func TestTOMLLimits(t *testing.T) {
 	for want, text := range map[string]string{
 		"larger than the limit":      service + strings.Repeat("#", maxManifest),
 		"more than 8 MiB":            service + "# " + strings.Repeat("${BIG}", 100),
+		"longer than 253":            "[service." + strings.Repeat("a", 400_000) + "]\ndepends_on = [" + strings.Repeat("'b',", 100_000) + "]",
 		"the limit is 1000":          numbered(1001, "[worker.w%d]\nimage = 'x'\n"),
 		"more than 65535 ports":      service + "ports = [" + strings.Repeat("'1-65535',", 50_000) + "]",
 		"there may be more":          service + "depends_on = [" + numbered(20_000, "'s%d',") + "]\n" + numbered(50_000, "k%d = 1\n"),

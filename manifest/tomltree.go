@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sort"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
@@ -99,7 +101,8 @@ func (b *treeBuilder) recover(data []byte, done int, broken *unstable.ParserErro
 		line, _, _ := bytes.Cut(data[b.starts[row]:], []byte("\n"))
 		return strings.TrimSpace(string(line))
 	}
-	last := b.row(min(cap(data)-cap(broken.Highlight), len(data)))
+	offset := min(cap(data)-cap(broken.Highlight), len(data)) // The highlight is a slice of data.
+	last := b.row(offset)
 	first := min(b.row(done), last)
 	for first < last && (lineAt(first) == "" || lineAt(first)[0] == '#') {
 		first++
@@ -113,7 +116,13 @@ func (b *treeBuilder) recover(data []byte, done int, broken *unstable.ParserErro
 	} else if first < last {
 		remedy = fmt.Sprintf("check the quotes, commas and brackets of the value that starts on line %d", b.origins[first])
 	}
-	b.fail(b.origins[last], "not TOML: "+broken.Message+"; "+remedy)
+	cause := broken.Message
+	if r, _ := utf8.DecodeRune(data[offset:]); r > unicode.MaxASCII && r != utf8.RuneError {
+		cause, remedy = fmt.Sprintf("unexpected character %#U", r), "retype it as a plain space or quote, or put it in quotes"
+	} else if strings.HasPrefix(cause, "expected keyword") { // as "nan", for nginx
+		cause = "a word with no quotes"
+	}
+	b.fail(b.origins[last], "not TOML: "+cause+"; "+remedy)
 	if legible && b.table.fields[key] == nil {
 		b.table.add(&node{key: key, line: b.origins[first], bad: true})
 	}

@@ -173,7 +173,6 @@ func (t *table) mount(n *node) Mount {
 }
 
 func (t *table) secretUses() (uses []SecretUse) {
-	const dir = "/run/secrets"
 	list := t.get("secrets")
 	if !t.is(list, unstable.Array, `a list, as in ["name", { name = "other", env = "TOKEN" }]`) {
 		return nil
@@ -189,7 +188,7 @@ func (t *table) secretUses() (uses []SecretUse) {
 		if path.IsAbs(use.Target) {
 			use.Target = path.Clean(use.Target)
 		} else if use.Target != "" {
-			use.Target = path.Join(dir, use.Target)
+			use.Target = path.Join(container.SecretsDir, use.Target)
 		}
 		uses = append(uses, use)
 	}

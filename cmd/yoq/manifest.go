@@ -119,7 +119,7 @@ func newInitCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "init", Short: "Write a manifest to start from", Args: takes(0, 0),
 		RunE: func(*cobra.Command, []string) error {
-			if info, err := os.Stat(file); err == nil && info.IsDir() {
+			if info, err := os.Stat(file); err == nil && info.IsDir() || file == "" || strings.HasSuffix(file, "/") {
 				file = filepath.Join(file, manifest.DefaultFile)
 			}
 			if slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(file))) {
