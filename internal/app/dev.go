@@ -66,11 +66,16 @@ func (l *Live) each(ctx context.Context, service string, act func(engine.Contain
 }
 
 // Restart restarts a service's replicas, also those that have exited.
-func (l *Live) Restart(ctx context.Context, service string) error {
+func (l *Live) Restart(ctx context.Context, service string, beforeExec func()) error {
 	if row, err := l.m.db.App(ctx, l.app); err != nil || row.Overrides[service].Disabled {
 		return err
 	}
-	return l.each(ctx, service, func(c engine.Container) error { return l.m.engine.Restart(ctx, c.ID, nil) })
+	return l.each(ctx, service, func(c engine.Container) error {
+		return l.m.engine.RestartAfter(ctx, c.ID, nil, func(context.Context) error {
+			beforeExec()
+			return nil
+		})
+	})
 }
 
 // Sync copies paths from beneath from to beneath to in each replica, and deletes those that are gone.

@@ -65,8 +65,8 @@ func exists(path string) bool {
 }
 
 // perform goes on after a failure: a restart may be just what a failed command needs.
-func (s *session) perform(ctx context.Context, l *lane, j job) {
-	service := l.name
+func (s *session) perform(ctx context.Context, svc *service, l *lane, j job) {
+	service := svc.name
 	announce := func(doing string) { s.say(service, describe(j.paths)+" changed; "+doing) }
 	if j.rebuild {
 		announce("rebuilding")
@@ -91,7 +91,11 @@ func (s *session) perform(ctx context.Context, l *lane, j job) {
 	}
 	if j.restart {
 		announce("restarting")
-		s.report(ctx, service, "the restart failed", s.target.Restart(ctx, service))
+		s.report(ctx, service, "the restart failed", s.target.Restart(ctx, service, func() {
+			if svc.writable != nil {
+				s.mark(ctx, service)
+			}
+		}))
 	}
 }
 

@@ -26,8 +26,9 @@ type Target interface {
 	// Apply makes the app as loaded true; only what differs changes. Services
 	// in rebuild are built first. If it fails, what ran keeps running.
 	Apply(ctx context.Context, app *manifest.App, rebuild []string) error
-	// Restart restarts all replicas, also those that have exited.
-	Restart(ctx context.Context, service string) error
+	// Restart restarts all replicas, also those that have exited. It calls
+	// beforeExec for each, when it is set up and its program is yet to start.
+	Restart(ctx context.Context, service string, beforeExec func()) error
 	// Sync copies paths, which are relative to from, beneath to in each replica,
 	// and deletes those that are gone. The path "." is from itself, which may be a file.
 	Sync(ctx context.Context, service, from, to string, paths []string) error
@@ -50,6 +51,7 @@ type session struct {
 	applying sync.Mutex
 	actions  sync.WaitGroup
 	finished chan *lane
+	marks    chan mark
 
 	// The rest belongs to the goroutine of Run.
 	private []string
@@ -69,8 +71,6 @@ type lane struct {
 	name string
 	// inside says that the action has worked in the containers, where it cannot be observed.
 	inside atomic.Bool
-	// restarting says that the action is a restart, and no build.
-	restarting bool
 	// When a change was last seen that it could have made, and when its replicas were last asked for.
 	suspected, asked time.Time
 }
@@ -85,7 +85,7 @@ func Run(ctx context.Context, app *manifest.App, load func() (*manifest.App, err
 	}
 	defer watcher.Close()
 	s := &session{
-		load: load, target: target, say: say, finished: make(chan *lane), private: ownFiles(),
+		load: load, target: target, say: say, finished: make(chan *lane), marks: make(chan mark), private: ownFiles(),
 		watcher: watcher, witness: newWitness(), bursts: map[string]*burst{}, queues: map[string]*lane{}, began: time.Now(),
 	}
 	defer s.actions.Wait()
@@ -105,11 +105,15 @@ func Run(ctx context.Context, app *manifest.App, load func() (*manifest.App, err
 		case <-ctx.Done():
 			return nil
 		case l := <-s.finished:
-			if svc := s.plan.service(l.name); svc != nil && svc.writable != nil {
-				s.record(ctx, l.name) // with the new replicas, and blind if the action was inside
-			}
+			s.record(ctx, l.name) // with the new replicas, and blind if the action was inside
 			l.inside.Store(false)
 			l.end(time.Now())
+		case m := <-s.marks:
+			s.record(ctx, m.service)
+			err := s.observe(ctx)
+			if close(m.taken); err != nil {
+				return err
+			}
 		case <-watcher.Ready():
 		case <-s.dispatch(ctx):
 		}
@@ -182,8 +186,7 @@ func (s *session) act(ctx context.Context, svc *service, l *lane) {
 		s.say(svc.name, describe(missing)+" is gone; waiting for it to come back")
 	}
 	if j.paths != nil {
-		l.restarting = j.restart && !j.rebuild
-		s.begin(ctx, l, func() { s.perform(ctx, l, j) })
+		s.begin(ctx, l, func() { s.perform(ctx, svc, l, j) })
 	}
 	// Other files may be ignored now.
 	if slices.ContainsFunc(j.paths, func(path string) bool { return slices.Contains(svc.buildFiles, path) }) {

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"yoq/internal/watch"
 )
 
@@ -86,14 +88,38 @@ func (s *session) sample(ctx context.Context) {
 func (s *session) nextReading(service string, now time.Time) time.Time {
 	l, last := s.queue(service), s.witness.histories[service].last()
 	// Round a restart, a service's writes and a quick save are hardest to tell apart.
-	if l.busy && l.restarting || now.Sub(l.acted) < stillness || now.Sub(l.suspected) < stillness/4 {
+	if now.Sub(l.acted) < stillness || now.Sub(l.suspected) < stillness/4 {
 		return last.at.Add(briskly)
 	}
 	return last.at.Add(idly)
 }
 
 func (s *session) record(ctx context.Context, service string) {
-	s.witness.histories[service] = s.witness.histories[service].with(s.read(ctx, service))
+	if svc := s.plan.service(service); svc != nil && svc.writable != nil {
+		s.witness.histories[service] = s.witness.histories[service].with(s.read(ctx, service))
+	}
+}
+
+// A mark asks for a reading, from an action's goroutine.
+type mark struct {
+	service string
+	taken   chan struct{}
+}
+
+// mark sets what a program is about to do apart from its predecessor's last
+// acts and from setting up its container, which dirties pages too.
+func (s *session) mark(ctx context.Context, service string) {
+	m := mark{service, make(chan struct{})}
+	select {
+	case s.marks <- m:
+		<-m.taken
+	case <-ctx.Done():
+	}
+	// Files are stamped by a clock that lags by up to this.
+	var lag unix.Timespec
+	if unix.ClockGetres(unix.CLOCK_REALTIME_COARSE, &lag) == nil {
+		time.Sleep(time.Duration(lag.Nano()))
+	}
 }
 
 // read asks for the replicas only if they may have changed, as that costs more than all the rest.

@@ -164,12 +164,10 @@ func (r *rig) Apply(ctx context.Context, app *manifest.App, rebuild []string) (e
 	return err
 }
 
-func (r *rig) Restart(_ context.Context, service string) error {
+func (r *rig) Restart(_ context.Context, service string, beforeExec func()) error {
 	r.note("restart %s", service)
-	if len(r.PIDs(r.Context(), service)) > 0 {
-		r.kill(service)
-		time.Sleep(20 * time.Millisecond) // A container takes this long to set up.
-	}
+	r.kill(service)
+	beforeExec()
 	return r.launch(service)
 }
 

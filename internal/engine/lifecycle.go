@@ -242,6 +242,11 @@ func (e *Engine) cutShort(ctx context.Context, ref string) bool {
 // Restart stops a container if it runs, and starts it. It stays locked
 // throughout, so one made with --rm is not removed in between.
 func (e *Engine) Restart(ctx context.Context, ref string, timeout *time.Duration) error {
+	return e.RestartAfter(ctx, ref, timeout, nil)
+}
+
+// RestartAfter is [Engine.Restart], with first as for [Engine.StartAfter].
+func (e *Engine) RestartAfter(ctx context.Context, ref string, timeout *time.Duration, first func(context.Context) error) error {
 	return e.lockedRef(ctx, ref, func(c *state.Container) error {
 		if run, err := e.runOf(*c); err == nil {
 			e.drainForExit(*c)
@@ -252,7 +257,7 @@ func (e *Engine) Restart(ctx context.Context, ref string, timeout *time.Duration
 		if err := e.release(c.ID); err != nil {
 			return err
 		}
-		attachment, err := e.startByHand(ctx, c, Console{})
+		attachment, err := e.startByHand(ctx, c, Console{first: first})
 		if err == nil {
 			attachment.Close()
 		}

@@ -1,0 +1,76 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"yoq/test/testhost"
+)
+
+const devManifest = `
+[service.web]
+image = "BUSYBOX"
+volumes = ["./src:/src", "./one.conf:/one.conf:ro"]
+command = ["sh", "-c", "echo web has $(cat /src/f /one.conf) $NOTE.; while :; do echo tick; sleep 0.02; done"]
+watch = { debounce = "30ms" }
+
+[service.scribe]
+image = "BUSYBOX"
+volumes = ["./data:/data"]
+command = ["sh", "-c", "date >> /data/starts; echo scribe began; exec sleep 600"]
+watch = { debounce = "30ms" }
+
+[service.api]
+build = "api"
+command = ["sh", "-c", "echo api has $(cat /f).; exec sleep 600"]
+watch = { debounce = "30ms" }
+`
+
+func TestDev(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		shell := func(script string) { h.Output(h.Command("sh", "-ec", script)) }
+		save := func(name, content string) {
+			t.Helper()
+			if err := os.WriteFile(filepath.Join(h.Work, name), []byte(strings.ReplaceAll(content, "BUSYBOX", testhost.Busybox)), 0o644); err != nil {
+				t.Fatal(err)
+			}
+		}
+		shell("mkdir src data api; echo 0 > src/f; echo a > one.conf; echo 1 > api/f")
+		save("manifest.toml", devManifest)
+		save("api/Dockerfile", "FROM BUSYBOX\nCOPY f /f\n")
+		term := inTerminal(h, "up", "--dev")
+
+		// Each save comes the moment that the last one shows, as a service's own write would.
+		for i := range 8 {
+			term.Expect(fmt.Sprintf(`web has %d a`, i))
+			save("src/f", fmt.Sprintln(i+1))
+		}
+		term.Expect(`web has 8 a`)
+		shell("echo b > draft; mv draft one.conf")
+		term.Expect(`web has 8 b`)
+
+		api := h.Yoq("exec", "api", "hostname")
+		save("api/Dockerfile", "FROM BUSYBOX\nCOPY missing /f\n")
+		term.Expect(`rebuild failed`)
+		save("manifest.toml", devManifest+"[broken")
+		term.Expect(`manifest.toml:\d+: `)
+		if now := h.Yoq("exec", "api", "hostname"); now != api {
+			t.Errorf("api was replaced: %s, then %s", api, now)
+		}
+		save("api/f", "2\n")
+		save("api/Dockerfile", "FROM BUSYBOX\nCOPY f /f\n")
+		term.Expect(`api has 2\.`)
+		save("manifest.toml", strings.Replace(devManifest, "[service.web]", "[service.web]\nenv = [\"NOTE=new\"]", 1))
+		term.Expect(`web has 8 b new\.`)
+
+		term.Type("\x03")
+		screen := term.Wait().Stdout
+		if starts := strings.Count(screen, "scribe began"); starts > 3 || strings.Count(screen, "itself") != 1 || !strings.Contains(screen, "writes data/starts itself") {
+			t.Errorf("scribe started %d times:\n%s", starts, screen)
+		}
+		h.Yoq("down")
+	})
+}
