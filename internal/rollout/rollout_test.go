@@ -118,11 +118,11 @@ func anyRollout(t *rapid.T) Rollout {
 }
 
 // checkStep holds one step to the package's promises.
-func checkStep(t *rapid.T, was, now Rollout, at time.Time) {
+func checkStep(t *rapid.T, was, now Rollout, at time.Time, lost map[int]bool) {
 	unproven := 0
 	for i, target := range now.Targets {
 		before := was.Targets[i].Phase
-		if target.Batched && (isUnproven(target) || target.Phase == Switching) {
+		if target.Batched && !lost[i] && (isUnproven(target) || target.Phase == Switching) {
 			unproven++
 		}
 		if target.Phase == before {
@@ -147,7 +147,7 @@ func checkStep(t *rapid.T, was, now Rollout, at time.Time) {
 				t.Fatalf("target %d was switched to from %s in %+v", i, before, now)
 			}
 		case Failed, RolledBack, Pending:
-			if !before.in(Undoing, Failed) {
+			if !before.in(Undoing, Failed) && (target.Phase != Pending || !lost[i]) {
 				t.Fatalf("target %d went from %s to %s with nothing undone", i, before, target.Phase)
 			}
 		}
@@ -169,7 +169,7 @@ func checkStep(t *rapid.T, was, now Rollout, at time.Time) {
 
 func TestRandomFailuresAndControls(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		r, now := anyRollout(t), epoch
+		r, now, lost := anyRollout(t), epoch, map[int]bool{}
 		step := func(ev Event) {
 			ev.At = now
 			// Every step starts from a stored checkpoint, and leaves its input alone.
@@ -182,7 +182,10 @@ func TestRandomFailuresAndControls(t *testing.T) {
 			if !reflect.DeepEqual(loaded, r) {
 				t.Fatalf("%+v came back as %+v", r, loaded)
 			}
-			checkStep(t, r, next, now)
+			for _, i := range ev.Lost {
+				lost[i] = true
+			}
+			checkStep(t, r, next, now, lost)
 			r = next
 		}
 		step(Event{})
@@ -200,6 +203,8 @@ func TestRandomFailuresAndControls(t *testing.T) {
 				step(Event{Done: rapid.SampledFrom(append(seen, broken)).Draw(t, "stale"), Failure: Failure{ProcessFailed, "x"}})
 			case kind == 6:
 				step(Event{Done: rapid.SampledFrom(r.Tasks()).Draw(t, "failing"), Failure: Failure{StartFailed, "x"}})
+			case kind == 7:
+				step(Event{Lost: rapid.SliceOfN(rapid.IntRange(0, len(r.Targets)-1), 1, 4).Draw(t, "lost")})
 			default:
 				step(Event{Done: rapid.SampledFrom(r.Tasks()).Draw(t, "task")})
 			}

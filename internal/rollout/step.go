@@ -16,6 +16,9 @@ type Event struct {
 	Done    Task
 	Failure Failure
 	Control Control
+	// Lost lists targets that have gone through no fault of theirs, as in a
+	// reboot. They begin again. No task of theirs may be running.
+	Lost []int
 }
 
 // Step returns the rollout as it is after ev.
@@ -29,6 +32,11 @@ func (r Rollout) Step(ev Event) Rollout {
 	}
 	if r.Outcome != "" {
 		return r
+	}
+	for _, i := range ev.Lost {
+		if t := &r.Targets[i]; !r.RollingBack && r.Control != CancelRequested && !hasFailed(*t) && t.Phase != Undoing {
+			t.Phase = Pending
+		}
 	}
 	if i := ev.Done.Target; ev.Done.Phase != "" && i >= 0 && r.Targets[i].Phase == ev.Done.Phase {
 		r.complete(&r.Targets[i], ev.Failure)
