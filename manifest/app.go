@@ -32,5 +32,8 @@ type App struct {
 	// Inactive names the services that no enabled profile has. They are not
 	// in the snapshot, but are not obsolete either.
 	Inactive []string
+	// Origins says, by workload, where each setting that is no default came from,
+	// as "FILE:LINE" or "FILE". A key is the snapshot's, or "env." and a variable.
+	Origins  map[string]map[string]string
 	Warnings []Problem
 }

@@ -164,6 +164,23 @@ func (c *checker) mounts(p place, w *Workload) {
 	for i, f := range w.Files {
 		claim(p.at("files").index(i), f.Target)
 	}
+	for i, use := range w.Configs {
+		claim(p.at("configs").index(i), use.Target)
+		checkConfigUse(p.at("configs").index(i), use)
+	}
+}
+
+func checkConfigUse(p place, use ConfigUse) {
+	p.at("name").fail(container.CheckConfigName(use.Name))
+	p.at("version").atLeast(use.Version, 0)
+	switch {
+	case use.Version != 0 && (use.Rollout || use.Signal != ""):
+		p.failf("version %d of %.80q never changes; drop the version, or else the signal and on_change", use.Version, use.Name)
+	case use.Rollout && use.Signal != "":
+		p.at("signal").failf("a rollout starts new containers, which need no signal; drop one")
+	case use.Signal != "":
+		p.at("signal").fail(errorOf(container.ParseSignal(use.Signal)))
+	}
 }
 
 func checkGPUs(p place, gpu *GPU, mesh *GPUMesh) {

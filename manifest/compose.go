@@ -42,7 +42,7 @@ func readCompose(src Source) (*App, *compose.Project, error) {
 		Files: src.Files, EnvFiles: src.EnvFiles, Name: src.Name, Dir: src.ProjectDir, SearchDir: src.searchDir,
 		Profiles: src.Profiles, Wanted: src.Wanted, Nearest: nearest,
 	})
-	app := &App{Files: project.Files, Inactive: sortedKeys(project.DisabledServices)}
+	app := &App{Dir: project.WorkingDir, Files: project.Files, Inactive: sortedKeys(project.DisabledServices)}
 	if dir, err := filepath.Abs(filepath.Dir(src.Files[0])); err == nil && src.searchDir != "" {
 		for _, name := range overrideFiles { // One may yet be written.
 			app.Files = append(app.Files, filepath.Join(dir, name))
@@ -104,10 +104,12 @@ func (c *composeApp) convert() {
 	for _, name := range sortedKeys(c.Services) {
 		switch s := c.service(name); {
 		case s.config.Provider != nil:
+		case compose.Extension(s.config) != nil:
+			c.app.Crons = append(c.app.Crons, noted(s, s.asCron()))
 		case c.workers[name]:
-			c.app.Workers = append(c.app.Workers, s.asWorker())
+			c.app.Workers = append(c.app.Workers, noted(s, s.asWorker()))
 		default:
-			c.app.Services = append(c.app.Services, s.asService())
+			c.app.Services = append(c.app.Services, noted(s, s.asService()))
 		}
 	}
 	c.app.Networks = c.networks()

@@ -217,7 +217,7 @@ func shopApp(dir string) *App {
 }
 
 func diffApps(want, got any) string {
-	return cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}))
+	return cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}), cmpopts.IgnoreFields(App{}, "Dir", "Origins"))
 }
 
 func TestComposeMeaningInAnyEncoding(t *testing.T) {

@@ -16,7 +16,7 @@ func (c *composeApp) report(path []string, message string) {
 	switch {
 	case len(path) == 1 && len(c.Services) == 0:
 		return // Reading has said why there is nothing to run.
-	case len(path) > 1 && (path[0] == "services" || path[0] == "workers"):
+	case len(path) > 1 && slices.Contains([]string{"services", "workers", "crons"}, path[0]):
 		at = c.service(path[1]).origin(path[2:])
 	case len(path) > 2:
 		at = at[:2].Key(map[string]string{"stored_as": "name", "path": "driver_opts", "server": "driver_opts"}[path[2]])
@@ -32,8 +32,11 @@ func (s composeService) origin(path []string) compose.Path {
 	var service Service
 	if i := slices.IndexFunc(s.app.Services, func(w Service) bool { return w.Name == s.config.Name }); i >= 0 {
 		service = s.app.Services[i]
-	} else if i := slices.IndexFunc(s.app.Workers, func(w Worker) bool { return w.Name == s.config.Name }); i >= 0 {
-		service.Workload = s.app.Workers[i].Workload
+	}
+	for _, w := range s.app.workloads() {
+		if w.Name == s.config.Name {
+			service.Workload = *w
+		}
 	}
 	key, i := path[0], -1
 	if len(path) > 1 {
@@ -44,6 +47,8 @@ func (s composeService) origin(path []string) compose.Path {
 	switch {
 	case key == "replicas" && s.config.Scale == nil:
 		return s.at("deploy", "replicas")
+	case key == "every", key == "schedule", key == "timezone":
+		return s.at(compose.ExtensionKey, key)
 	case key == "networks" && len(path) > 2:
 		if i, err := strconv.Atoi(path[2]); err == nil {
 			return s.at(key, path[1], "aliases").Item(service.Networks[path[1]][i])
@@ -59,6 +64,8 @@ func (s composeService) origin(path []string) compose.Path {
 		return s.at(key).Item(service.Secrets[i].Name)
 	case key == "files":
 		return s.at("configs").Item(service.Files[i].Target)
+	case key == "configs":
+		return s.at(key).Item(service.Configs[i].Target)
 	case key == "log_options":
 		name, _, _ := strings.Cut(service.LogOptions[i], "=")
 		return s.at("logging", "options", name)

@@ -2,11 +2,11 @@ package manifest
 
 import (
 	"cmp"
-	"path"
 	"strconv"
 
 	"github.com/compose-spec/compose-go/v2/types"
 
+	"yoq/internal/container"
 	"yoq/manifest/internal/compose"
 )
 
@@ -43,10 +43,7 @@ func (s composeService) buildSecrets() (secrets map[string]string) {
 }
 
 func fileTarget(dir string, use types.FileReferenceConfig) string {
-	if path.IsAbs(use.Target) {
-		return path.Clean(use.Target)
-	}
-	return path.Join(dir, cmp.Or(use.Target, use.Source))
+	return targetIn(dir, use.Target, use.Source)
 }
 
 func (s composeService) access(at compose.Path, use types.FileReferenceConfig) Access {
@@ -107,7 +104,7 @@ func countTrue(conditions ...bool) (n int) {
 	return n
 }
 
-func (s composeService) configs() (binds []Mount, files []File) {
+func (s composeService) configs() (binds []Mount, files []File, stored []ConfigUse) {
 	for _, reference := range s.config.Configs {
 		use, at := types.FileReferenceConfig(reference), s.at("configs").Item(reference.Source)
 		if !declared(s.composeApp, at, "config", use.Source, s.Configs) {
@@ -116,6 +113,11 @@ func (s composeService) configs() (binds []Mount, files []File) {
 		config, configAt := s.Configs[use.Source], compose.Path{"configs", use.Source}
 		switch access := s.access(at, use); {
 		case bool(config.External):
+			if ref, err := container.ParseConfigRef(config.Name); err != nil {
+				s.Errorf(configAt.Key("name"), "%v", err)
+			} else {
+				stored = append(stored, ConfigUse{Name: ref.Name, Version: ref.Version, Target: fileTarget("/", use), Access: access})
+			}
 		case config.File != "" && config.Content+config.Environment != "":
 			s.Errorf(configAt, "a config has one source; keep one of file, content and environment")
 		case config.File != "":
@@ -127,5 +129,5 @@ func (s composeService) configs() (binds []Mount, files []File) {
 			files = append(files, File{Target: fileTarget("/", use), Content: config.Content, Access: access})
 		}
 	}
-	return binds, files
+	return binds, files, stored
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/compose-spec/compose-go/v2/types"
 
 	"yoq/internal/container"
+	"yoq/manifest/internal/compose"
 )
 
 func (s composeService) asService() Service {
@@ -25,6 +26,28 @@ func (s composeService) asService() Service {
 }
 
 func (s composeService) asWorker() Worker {
+	s.warnOfServiceKeys("another service waits for " + s.config.Name + " to complete and so it is run once")
+	return Worker{Workload: s.workload(), GPU: s.gpu()}
+}
+
+func (s composeService) asCron() Cron {
+	s.warnOfServiceKeys(compose.ExtensionKey + " makes " + s.config.Name + " a cron")
+	if s.gpu() != nil {
+		s.Warnf(s.at(), "a cron gets no GPU; remove the request")
+	}
+	settings := compose.Extension(s.config)
+	cron := Cron{Workload: s.workload(), Schedule: settings["schedule"], Timezone: settings["timezone"]}
+	if text, set := settings["every"]; set {
+		every, err := time.ParseDuration(text)
+		if err != nil || every < time.Second {
+			s.Errorf(s.at(compose.ExtensionKey, "every"), "%.80q is not a duration of a second or more; write one such as 90s or 1h", text)
+		}
+		cron.Every = Duration(max(every, time.Second))
+	}
+	return cron
+}
+
+func (s composeService) warnOfServiceKeys(reason string) {
 	c, deploy := s.config, orZero(s.config.Deploy)
 	restart, _ := s.restart()
 	for key, set := range map[string]bool{
@@ -40,10 +63,9 @@ func (s composeService) asWorker() Worker {
 		"deploy.resources.reservations": orZero(deploy.Resources.Reservations).NanoCPUs != 0 || orZero(deploy.Resources.Reservations).MemoryBytes != 0,
 	} {
 		if set {
-			s.Warnf(s.at(strings.Split(key, ".")...), "has no effect, as another service waits for %s to complete and so it is run once; remove it", c.Name)
+			s.Warnf(s.at(strings.Split(key, ".")...), "has no effect, as %s; remove it", reason)
 		}
 	}
-	return Worker{Workload: s.workload(), GPU: s.gpu()}
 }
 
 func (s composeService) replicas() int {

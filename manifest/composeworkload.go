@@ -38,8 +38,8 @@ func (s composeService) workload() Workload {
 			w.Env = append(w.Env, name+"="+*value)
 		}
 	}
-	binds, files := s.configs()
-	w.Volumes, w.Files = slices.Concat(s.mounts(), s.tmpfs(), binds), files
+	binds, files, stored := s.configs()
+	w.Volumes, w.Files, w.Configs = slices.Concat(s.mounts(), s.tmpfs(), binds), files, stored
 	w.DependsOn, w.Dependencies = s.dependencies()
 	w.Memory, w.Pids, w.CPUs = s.limits()
 	return w
@@ -98,7 +98,6 @@ func (s composeService) buildContexts() (contexts map[string]string) {
 			}
 			config.Name = other
 			value = "docker-image://" + composeService{s.composeApp, config}.image()
-			s.Warnf(at, "builds do not wait for each other, so the image that %s has now is used; build it first", other)
 		} else if compose.IsRemote(value) && !strings.HasPrefix(value, "docker-image://") {
 			s.Errorf(at, "a remote context is not fetched; give a directory, or docker-image://IMAGE")
 			continue

@@ -2,11 +2,8 @@ package manifest
 
 import (
 	"cmp"
-	"math"
-	"path"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -22,8 +19,9 @@ const maxEnvBytes = 32 << 20
 func (t *table) workload(name string) Workload {
 	w := Workload{
 		Name: name, Image: t.string("image", ""), Build: t.build(), Platform: t.string("platform", ""),
-		Command: t.strings("command"), Env: t.env(), WorkingDir: t.string("working_dir", ""), User: asFlag(t, "user", verbatim),
-		Volumes: t.mounts(), Secrets: t.secretUses(), Pids: asFlag(t, "pids", container.ParsePids), Options: t.options(),
+		Command: t.strings("command"), Env: t.env(name), WorkingDir: t.string("working_dir", ""), User: asFlag(t, "user", verbatim),
+		Volumes: t.mounts(), Secrets: t.secretUses(), Configs: t.configUses(),
+		Pids: asFlag(t, "pids", container.ParsePids), Options: t.options(),
 	}
 	if w.Image == "" && t.fields["build"] != nil {
 		w.Image = builtImageName(t.app.App, name)
@@ -37,6 +35,7 @@ func (t *table) workload(name string) Workload {
 	if mode := asFlag(t, "network", container.ParseNetworkMode); mode != container.Bridge {
 		w.NetworkMode = string(mode)
 	}
+	t.noteOrigins(name)
 	return w
 }
 
@@ -107,7 +106,7 @@ func (t *table) build() *Build {
 	return b
 }
 
-func (t *table) env() []string {
+func (t *table) env(workload string) []string {
 	var lists [][]string
 	for _, n := range t.listOrOne("env_file") {
 		file := t.hostPath(n, n.text)
@@ -123,6 +122,8 @@ func (t *table) env() []string {
 			t.failf(n, "%v", err)
 		}
 		for _, variable := range env {
+			name, _, _ := strings.Cut(variable, "=")
+			t.app.setOrigin(workload, "env."+name, file, 0)
 			t.envBytes += len(variable) + 16 // with the string's header
 		}
 		if lists = append(lists, env); t.envBytes > maxEnvBytes {
@@ -170,47 +171,4 @@ func (t *table) mount(n *node) Mount {
 		m.Kind = AnonymousMount
 	}
 	return m
-}
-
-func (t *table) secretUses() (uses []SecretUse) {
-	list := t.get("secrets")
-	if !t.is(list, unstable.Array, `a list, as in ["name", { name = "other", env = "TOKEN" }]`) {
-		return nil
-	}
-	for _, n := range list.children {
-		use := SecretUse{Name: n.text}
-		if !n.has(unstable.String) && t.is(n, unstable.Table, `a name, or a table such as { name = "key", env = "KEY" }`) {
-			use = t.within(n, "secrets").secretUse()
-		}
-		if use.Target == "" && use.Env == "" {
-			use.Target = path.Base(use.Name)
-		}
-		if path.IsAbs(use.Target) {
-			use.Target = path.Clean(use.Target)
-		} else if use.Target != "" {
-			use.Target = path.Join(container.SecretsDir, use.Target)
-		}
-		uses = append(uses, use)
-	}
-	return uses
-}
-
-func (t *table) secretUse() SecretUse {
-	use := SecretUse{Name: t.string("name", ""), Target: t.string("target", ""), Env: t.string("env", "")}
-	use.UID, use.GID = uint32(t.bounded("uid", 0, 0, math.MaxInt32)), uint32(t.bounded("gid", 0, 0, math.MaxInt32))
-	if n := t.get("mode"); n != nil {
-		// A decimal 400 would be 0620.
-		digits, octal := strings.CutPrefix(n.text, "0o")
-		mode, err := strconv.ParseUint(digits, 8, 9)
-		if err != nil || mode == 0 || !octal && n.kind != unstable.String {
-			t.failf(n, `mode is not in octal, or lets nobody read; write it as 0o400 or "0400"`)
-		}
-		use.Mode = uint32(mode)
-	}
-	if use.Name == "" {
-		t.failf(t.node, `the secret has no name; add name = "..."`)
-	} else if use.Env != "" && use.Access != (Access{}) {
-		t.failf(t.node, "a variable has no mode or owner; drop them, or give a target in place of env")
-	}
-	return use
 }

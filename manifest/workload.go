@@ -22,6 +22,7 @@ type Workload struct {
 	Volumes []Mount     `json:"volumes"`
 	Secrets []SecretUse `json:"secrets,omitempty"`
 	Files   []File      `json:"files,omitempty"`
+	Configs []ConfigUse `json:"configs,omitempty"`
 
 	// DependsOn names services, which must be healthy first, and workers,
 	// which must have succeeded.
@@ -138,6 +139,19 @@ type File struct {
 	Target  string `json:"target"`
 	Content string `json:"content"`
 	Access
+}
+
+// ConfigUse has a container find a stored config at a path.
+type ConfigUse struct {
+	Name string `json:"name"`
+	// Version is 0 to follow the latest.
+	Version int    `json:"version,omitempty"`
+	Target  string `json:"target"`
+	Access
+	// A new version is swapped in, and followed by Signal if that is set. With
+	// Rollout it replaces the containers instead.
+	Signal  string `json:"signal,omitempty"`
+	Rollout bool   `json:"rollout,omitempty"`
 }
 
 // Access is a file's owner and mode. The zero mode means 0444.

@@ -30,7 +30,7 @@ func newRootCommand() *cobra.Command {
 	section("Containers", append(containerCommands(), newPsCommand("ps"))...)
 	section("Images", append(imageCommands(), newImagesCommand("images"), newRmiCommand("rmi"), newLoginCommand(), newLogoutCommand())...)
 	section("Apps", newInitCommand(), newValidateCommand(), newUpCommand(new(sourceFlags)), newDownCommand(new(sourceFlags)),
-		newStatusCommand(), newRunWorkerCommand(),
+		newStatusCommand(), newRunWorkerCommand(), newComposeCommand(),
 		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand())
 	section("Management",
@@ -38,7 +38,7 @@ func newRootCommand() *cobra.Command {
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
 		group("image", "Manage images", append(imageCommands(),
 			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
-		newVolumeCommand(), newSecretCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
+		newVolumeCommand(), newSecretCommand(), newConfigCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
 		newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newSetupCommand(), newVersionCommand())
 	return root
 }

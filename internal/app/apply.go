@@ -147,9 +147,11 @@ func (m *Manager) propose(ctx context.Context, app *manifest.App, o Options) (Re
 	s.Workers = merge(s.Workers, old.Workers, func(w manifest.Worker) string { return w.Name }, always, unique)
 
 	carries := false
+	record.Configs, record.Origins = map[string]map[string]int{}, map[string]map[string]string{}
 	for name := range workloadsOf(*s) {
+		record.Origins[name] = app.Origins[name]
 		if pin, pinned := before.Images[name]; pinned && carried(name) {
-			record.Images[name], carries = pin, true
+			record.Images[name], record.Configs[name], record.Origins[name], carries = pin, before.Configs[name], before.Origins[name], true
 		}
 	}
 	if carries {

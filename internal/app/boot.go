@@ -8,7 +8,9 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/rollout"
 	"yoq/internal/state"
+	"yoq/runtime"
 )
 
 // Boot starts what should run and does not, as after a reboot: first the
@@ -33,30 +35,56 @@ func (m *Manager) Boot(ctx context.Context) error {
 	}
 	apps, err := m.db.Apps(ctx)
 	return errors.Join(errs, err, inParallel(apps, func(app state.App) error {
-		if err := m.restore(ctx, app.Name); err != nil {
+		if err := m.locked(ctx, appLock, app.Name, func() error { return m.restore(ctx, app.Name) }); err != nil {
 			return fmt.Errorf("app %s: %w", app.Name, err)
 		}
 		return nil
 	}))
 }
 
+// restore starts an app's services as its last completed release has them. If
+// there is none, it starts only those that got as far as a container.
 func (m *Manager) restore(ctx context.Context, app string) error {
-	return m.locked(ctx, appLock, app, func() error {
-		row, err := m.db.App(ctx, app)
-		if err != nil || !row.Enabled {
-			return ignoreGone(err)
-		}
-		r, err := m.effective(ctx, row)
+	row, err := m.db.App(ctx, app)
+	if err != nil || !row.Enabled {
+		return ignoreGone(err)
+	}
+	r, err := m.effective(ctx, row)
+	members, membersErr := m.engine.Members(ctx, app, "")
+	if err := errors.Join(err, membersErr); err != nil {
+		return err
+	}
+	all, holders := workloadsOf(r.Snapshot), incumbents(members)
+	d, err := m.partialDriver(ctx, r, slices.DeleteFunc(all.names(), func(name string) bool {
+		_, begun := holders[slot{name, 1}]
+		return all[name].kind != container.Service || !r.hasImage(all[name]) || row.Serving == "" && !begun
+	}))
+	if err != nil {
+		return err
+	}
+	d.sparing = true
+	return d.converge(ctx)
+}
+
+// recoverLost readies a rollout that a reboot has interrupted: what served before
+// it is started, and those of its replicas that are then not running begin again.
+func (d *deployment) recoverLost(ctx context.Context, r *Release) error {
+	isLost := func(c engine.Container) bool { return !isUp(c) && c.ExitCode == runtime.UnknownExit }
+	members, err := d.engine.Members(ctx, d.app, "")
+	if err != nil || !slices.ContainsFunc(members, isLost) {
+		return err
+	}
+	if err := d.restore(ctx, d.app); ctx.Err() == nil && err != nil { // The release may be what mends it.
+		d.observer.Warn(fmt.Sprintf("app %s: %v", d.app, err))
+	}
+	var lost []int
+	for i, t := range r.Rollout.Targets {
+		o, err := d.occupants(ctx, t)
 		if err != nil {
 			return err
+		} else if o.ours != nil && isLost(*o.ours) {
+			lost = append(lost, i)
 		}
-		all := workloadsOf(r.Snapshot)
-		d, err := m.partialDriver(ctx, r, slices.DeleteFunc(all.names(), func(name string) bool {
-			return all[name].kind != container.Service || r.Images[name] == "" && !container.IsPath(all[name].Image)
-		}))
-		if err != nil {
-			return err
-		}
-		return d.converge(ctx)
-	})
+	}
+	return d.checkpoint(ctx, r, func() { r.step(rollout.Event{Lost: lost}) })
 }

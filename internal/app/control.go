@@ -55,24 +55,28 @@ func (m *Manager) Rollback(ctx context.Context, to Release) (Release, error) {
 	record := to.Record
 	record.Trigger, record.Source = RolledBack, to.ID
 	for name, w := range workloadsOf(record.Snapshot) {
-		if w.kind != container.Worker && record.Images[name] == "" && !container.IsPath(w.Image) {
+		if w.kind != container.Worker && !record.hasImage(w) {
 			return Release{}, fmt.Errorf("release %s never had an image for %s; choose another", to.ID, name)
 		}
 	}
-	return m.reapply(ctx, record)
+	return m.reapply(ctx, record.Snapshot.App, func() (Record, error) { return record, nil })
 }
 
-// reapply makes a release of one that was stored, and acts on all of it.
-func (m *Manager) reapply(ctx context.Context, record Record) (Release, error) {
-	claim, err := m.claim(record.Snapshot.App)
+// reapply makes a release of one that was stored, and acts on all of it. It calls choose once no other apply can begin.
+func (m *Manager) reapply(ctx context.Context, app string, choose func() (Record, error)) (Release, error) {
+	claim, err := m.claim(app)
 	if err != nil {
 		return Release{}, err
 	}
 	defer claim.Close()
+	record, err := choose()
+	if err != nil {
+		return Release{}, err
+	}
 	all := workloadsOf(record.Snapshot)
 	record.Asked, record.Manner = nil, Manner{Sensitive: record.Sensitive}
 	record.Scope, _ = all.choose(nil, false) // With no names it cannot fail.
-	record.Scope = slices.DeleteFunc(record.Scope, func(name string) bool { return record.Images[name] == "" && !container.IsPath(all[name].Image) })
+	record.Scope = slices.DeleteFunc(record.Scope, func(name string) bool { return !record.hasImage(all[name]) })
 
 	// Secrets are not part of a release, so they are read again only after a `down`.
 	n := needsOf(&record)

@@ -38,6 +38,7 @@ func (m *Manager) Diff(ctx context.Context, app *manifest.App, o Options) (Diff,
 	if err != nil {
 		return Diff{}, err
 	}
+	_ = m.pinConfigs(ctx, &record) // A missing one is for the apply to report.
 	d := Diff{App: app.App, ProposedHash: record.Hash(), Summary: map[string]int{"create": 0, "update": 0, "delete": 0, "unchanged": 0}}
 	var before Release
 	if row.Enabled || row.Serving != "" {
@@ -65,6 +66,9 @@ func (m *Manager) Diff(ctx context.Context, app *manifest.App, o Options) (Diff,
 			img, err := m.engine.Image(ctx, w.Image)
 			if pin := before.Images[name]; err == nil && pin != "" && pin != img.Digest.String() && !slices.Contains(c.Keys, "image") {
 				c.Keys = append(c.Keys, "image")
+			}
+			if !maps.Equal(before.Configs[name], record.Configs[name]) && !slices.Contains(c.Keys, "configs") {
+				c.Keys = append(c.Keys, "configs")
 			}
 			for replica := w.replicas(row.Overrides[name]); w.kind == container.Service && len(c.Keys) == 0 && replica > 0; replica-- {
 				if !isUp(holders[slot{name, replica}]) && !row.Overrides[name].Disabled {

@@ -42,6 +42,11 @@ func (m *Manager) carryOut(ctx context.Context, r *Release, paused func() bool) 
 		} else if err != nil {
 			return err
 		}
+		if r.Status == rollout.InProgress {
+			if err := d.recoverLost(ctx, r); err != nil {
+				return err
+			}
+		}
 		return (&driver{deployment: d, release: r, save: m.checkpoint, paused: paused}).run(ctx)
 	})
 }

@@ -23,6 +23,8 @@ type deployment struct {
 	overrides map[string]state.Override
 	// partial is set if it only brings a service in line with a release that is serving.
 	partial bool
+	// sparing is set if it must remove nothing, since a rollout may want it back.
+	sparing bool
 
 	// launches bounds those under way, beyond which they only slow each other.
 	launches chan struct{}

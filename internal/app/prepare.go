@@ -26,6 +26,7 @@ type needs struct {
 	binds    []manifest.Mount
 	volumes  []manifest.Volume
 	secrets  map[string]bool
+	configs  []container.ConfigRef
 }
 
 func needsOf(r *Record) needs {
@@ -39,6 +40,11 @@ func needsOf(r *Record) needs {
 		}
 		for _, use := range all[name].Secrets {
 			n.secrets[use.Name] = true
+		}
+		for _, use := range all[name].Configs {
+			if ref := r.configOf(name, use); !slices.Contains(n.configs, ref) {
+				n.configs = append(n.configs, ref)
+			}
 		}
 		n.addBuildSecrets(all[name].Build)
 	}
@@ -67,6 +73,9 @@ func (m *Manager) prepare(ctx context.Context, r *Record, environment map[string
 		err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, r))
 	}
 	if err != nil {
+		return err
+	}
+	if err := m.pinConfigs(ctx, r); err != nil {
 		return err
 	}
 	if err := m.pinImages(ctx, r, values, o); err != nil {
@@ -126,6 +135,10 @@ func (m *Manager) preflight(ctx context.Context, n needs) (errs error) {
 			_, err := m.engine.Secret(ctx, name)
 			errs = errors.Join(errs, err)
 		}
+	}
+	for _, ref := range n.configs {
+		_, err := m.db.Config(ctx, ref)
+		errs = errors.Join(errs, err)
 	}
 	return errs
 }

@@ -36,8 +36,10 @@ type Record struct {
 	Snapshot manifest.Snapshot `json:"snapshot"`
 	// Images pins each workload that is run to a manifest's digest.
 	Images map[string]string `json:"images"`
-	// Configs pins those configs whose latest version is rolled out.
-	Configs map[string]int `json:"configs,omitempty"`
+	// Configs pins, by workload, those configs whose latest version is rolled out.
+	Configs map[string]map[string]int `json:"configs,omitempty"`
+	// Origins is [manifest.App.Origins].
+	Origins map[string]map[string]string `json:"origins,omitempty"`
 
 	// Scope names the workloads to act on. The others are left as they are.
 	Scope []string `json:"scope"`
@@ -73,6 +75,9 @@ func hashOf[T manifest.Snapshot | container.Config](v T) string {
 
 // Hash identifies the release's snapshot.
 func (r Record) Hash() string { return hashOf(r.Snapshot) }
+
+// hasImage is false for a workload that was in no release's scope.
+func (r Record) hasImage(w workload) bool { return r.Images[w.Name] != "" || container.IsPath(w.Image) }
 
 // Err describes a release that has ended other than completed.
 func (r Release) Err() error {
@@ -219,6 +224,9 @@ func (m *Manager) hold(ctx context.Context, current Release) error {
 		for _, w := range workloadsOf(r.Snapshot) {
 			for _, use := range w.Secrets {
 				add(state.HeldSecret, secretName(r.Snapshot, use.Name))
+			}
+			for _, use := range w.Configs {
+				add(state.HeldConfig, r.configOf(w.Name, use).String())
 			}
 		}
 	}

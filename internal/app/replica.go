@@ -41,7 +41,9 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 		return err
 	}
 	for _, c := range o.strays {
-		err = errors.Join(err, d.retire(ctx, c))
+		if !d.sparing {
+			err = errors.Join(err, d.retire(ctx, c))
+		}
 	}
 	if err := errors.Join(err, d.freePorts(ctx, tmpl)); err != nil {
 		return err
@@ -74,8 +76,11 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 			return err
 		}
 	}
-	if err := d.restage(ctx, *o.ours, stage); err != nil {
-		return err
+	// In the middle of a switch, its name is still its predecessor's.
+	if !d.sparing || o.ours.Config.Role.Stage != stage {
+		if err := d.restage(ctx, *o.ours, stage); err != nil {
+			return err
+		}
 	}
 	if err := d.engine.StartAfter(ctx, o.ours.ID, stopOld); err != nil || isUp(*o.ours) {
 		return err
@@ -229,7 +234,7 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 // completed, all else that it has no place for.
 func (d *deployment) finish(ctx context.Context, r Release) error {
 	members, err := d.engine.Members(ctx, d.app, "")
-	if err != nil {
+	if err != nil || d.sparing {
 		return err
 	}
 	completed, holders := r.Rollout.Outcome == rollout.Completed, incumbents(members)

@@ -40,7 +40,7 @@ func (m *Manager) drainAndStop(ctx context.Context, c engine.Container, limit ti
 			if err := sleep(ctx, glance+time.Since(began)/20); err != nil {
 				return err
 			}
-			if ports := c.TCP(); ports.Clients() > 0 {
+			if m.engine.Clients(c) > 0 {
 				quiet = -1
 			}
 		}

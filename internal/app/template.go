@@ -20,6 +20,7 @@ import (
 // A template makes the containers of one workload in one release.
 type template struct {
 	workload
+	image   v1.Config
 	request engine.Request
 	role    container.Role
 	// anonymous are the targets at which it gets volumes of its own.
@@ -28,7 +29,6 @@ type template struct {
 
 func (m *Manager) template(ctx context.Context, r Release, t translator, w workload) (*template, error) {
 	tmpl := &template{workload: w}
-	var image v1.Config
 	if pin := r.Images[w.Name]; pin != "" { // or a directory stands for the image
 		var err error
 		if tmpl.request.Digest, err = v1.NewHash(pin); err != nil {
@@ -40,9 +40,9 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 		} else if err != nil {
 			return nil, err
 		}
-		image = img.Config.Config
+		tmpl.image = img.Config.Config
 	}
-	config, err := t.config(w, image)
+	config, err := t.config(w, tmpl.image, r.Record)
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +53,7 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 	t.situate(&config, w)
 	tmpl.request.Config = config
 
-	for target := range image.Volumes {
+	for target := range tmpl.image.Volumes {
 		tmpl.anonymous = append(tmpl.anonymous, path.Join("/", target))
 	}
 	for _, mount := range config.Mounts {

@@ -63,7 +63,7 @@ func parseAll[T any](errs *error, texts []string, parse func(string) (T, error))
 }
 
 // config leaves out what depends on the replica, and on the other workloads.
-func (t translator) config(w workload, image v1.Config) (c container.Config, err error) {
+func (t translator) config(w workload, image v1.Config, r Record) (c container.Config, err error) {
 	c = container.Defaults()
 	c.Image, c.Entrypoint, c.Command, c.Env = w.Image, w.Entrypoint, w.Command, w.Env
 	c.User, c.Groups, c.WorkDir, c.Hostname, c.KeepID = w.User, w.GroupAdd, w.WorkingDir, w.Hostname, w.KeepID
@@ -86,7 +86,7 @@ func (t translator) config(w workload, image v1.Config) (c container.Config, err
 	for _, s := range w.LogOptions {
 		err = errors.Join(err, c.Log.Set(s))
 	}
-	t.addStorage(&c, w)
+	t.addStorage(&c, w, r)
 	if c.Network = cmp.Or(container.NetworkMode(w.NetworkMode), container.Bridge); c.Network == container.Bridge {
 		t.addNetworks(&c, w)
 	}
@@ -104,7 +104,7 @@ func (t translator) config(w workload, image v1.Config) (c container.Config, err
 	return c, nil
 }
 
-func (t translator) addStorage(c *container.Config, w workload) {
+func (t translator) addStorage(c *container.Config, w workload, r Record) {
 	for _, m := range w.Volumes {
 		mount := container.Mount{Type: container.VolumeMount, Target: m.Target, ReadOnly: m.ReadOnly, NoCopy: m.NoCopy, Options: m.Options}
 		switch m.Kind {
@@ -122,6 +122,9 @@ func (t translator) addStorage(c *container.Config, w workload) {
 	}
 	for _, f := range w.Files {
 		c.Files = append(c.Files, container.File{Target: f.Target, Content: f.Content, UID: f.UID, GID: f.GID, Mode: f.Mode})
+	}
+	for _, f := range w.Configs {
+		c.Configs = append(c.Configs, container.ConfigFile{ConfigRef: r.configOf(w.Name, f), Target: f.Target, UID: f.UID, GID: f.GID, Mode: f.Mode, Signal: f.Signal})
 	}
 }
 

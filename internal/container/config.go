@@ -52,12 +52,13 @@ type Config struct {
 	// Collective gives priority to its traffic with other training ranks.
 	Collective bool `json:"collective,omitempty"`
 
-	Mounts   []Mount  `json:"mounts"`
-	Devices  []Device `json:"devices"`
-	ReadOnly bool     `json:"read_only"`
-	ShmSize  int64    `json:"shm_size"`
-	Secrets  []Secret `json:"secrets,omitempty"`
-	Files    []File   `json:"files,omitempty"`
+	Mounts   []Mount      `json:"mounts"`
+	Devices  []Device     `json:"devices"`
+	ReadOnly bool         `json:"read_only"`
+	ShmSize  int64        `json:"shm_size"`
+	Secrets  []Secret     `json:"secrets,omitempty"`
+	Files    []File       `json:"files,omitempty"`
+	Configs  []ConfigFile `json:"configs,omitempty"`
 
 	Capabilities []string            `json:"capabilities"`
 	KeepID       bool                `json:"keep_id"`

@@ -20,16 +20,22 @@ type Limits struct {
 	CPUs      float64 `json:"cpus"`
 }
 
+// The limits of a container that asks for none.
+const (
+	DefaultMemory = 512 << 20
+	DefaultPids   = 4096
+)
+
 // Unlimited lifts a default limit.
 const Unlimited = -1
 
 // Resources returns the limits that must bind, and those that apply only if
 // cgroups allow.
 func (l Limits) Resources() (required, defaults specs.LinuxResources) {
-	required.Memory, defaults.Memory = pick(l.Memory, 512<<20, func(n int64) *specs.LinuxMemory {
+	required.Memory, defaults.Memory = pick(l.Memory, DefaultMemory, func(n int64) *specs.LinuxMemory {
 		return &specs.LinuxMemory{Limit: &n, Swap: &n} // No swap, or the limit would only slow it down.
 	})
-	required.Pids, defaults.Pids = pick(l.Pids, 4096, func(n int64) *specs.LinuxPids { return &specs.LinuxPids{Limit: &n} })
+	required.Pids, defaults.Pids = pick(l.Pids, DefaultPids, func(n int64) *specs.LinuxPids { return &specs.LinuxPids{Limit: &n} })
 	if l.CPUWeight != 0 || l.CPUs != 0 {
 		required.CPU = new(specs.LinuxCPU)
 	}

@@ -155,6 +155,9 @@ func (c Config) FileTargets() (targets []string) {
 	for _, f := range c.Files {
 		targets = append(targets, f.Target)
 	}
+	for _, f := range c.Configs {
+		targets = append(targets, f.Target)
+	}
 	return targets
 }
 
@@ -169,6 +172,9 @@ func (c Config) validateFiles() (errs error) {
 		variables[s.Env] = true
 	}
 	for _, f := range c.Files {
+		errs = errors.Join(errs, f.validate())
+	}
+	for _, f := range c.Configs {
 		errs = errors.Join(errs, f.validate())
 	}
 	targets := c.FileTargets()

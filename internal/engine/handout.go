@@ -19,6 +19,8 @@ import (
 type handoutRecord struct {
 	Dir    string `json:"dir"`
 	Device uint64 `json:"device"`
+	// Versions are those of its configs that the program knows of, by target.
+	Versions map[string]int `json:"versions,omitempty"`
 }
 
 const handoutVersion = 1
@@ -27,41 +29,54 @@ func (e *Engine) handoutRecordOf(id string) string {
 	return filepath.Join(e.run.Container(id), "handout.json")
 }
 
-// filesOf returns what a container's secrets and files hold now.
-func (e *Engine) filesOf(ctx context.Context, config container.Config) (files []handout.File, err error) {
+// filesOf returns what a container's secrets, files and configs hold now, and the configs' versions by target.
+func (e *Engine) filesOf(ctx context.Context, config container.Config) (files []handout.File, versions map[string]int, err error) {
 	for _, s := range config.Secrets {
 		if s.Env != "" {
 			continue
 		}
 		value, err := e.Secret(ctx, s.Name)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		files = append(files, handout.File{Target: s.Target, Content: value, UID: s.UID, GID: s.GID, Mode: s.Mode})
 	}
 	for _, f := range config.Files {
 		files = append(files, handout.File{Target: f.Target, Content: []byte(f.Content), UID: f.UID, GID: f.GID, Mode: f.Mode})
 	}
-	if len(files) == 0 {
-		return nil, nil
+	versions = map[string]int{}
+	for _, f := range config.Configs {
+		stored, err := e.db.Config(ctx, f.ConfigRef)
+		if err != nil {
+			return nil, nil, err
+		}
+		versions[f.Target] = stored.Version
+		files = append(files, handout.File{Target: f.Target, Content: stored.Content, UID: f.UID, GID: f.GID, Mode: f.Mode})
 	}
+	if len(files) == 0 {
+		return nil, nil, nil
+	}
+	return files, versions, mapOwners(files, config.KeepID)
+}
 
-	uids, gids, err := idMappings(config.KeepID)
+// mapOwners gives files our numbers for their owners, and the default mode.
+func mapOwners(files []handout.File, keepID bool) error {
+	uids, gids, err := idMappings(keepID)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for i, f := range files {
 		uid, hasUID := ownID(uids, f.UID)
 		gid, hasGID := ownID(gids, f.GID)
 		if !hasUID || !hasGID {
-			return nil, fmt.Errorf("the owner %d:%d of %s is not mapped; give yourself a wider range in /etc/subuid and /etc/subgid", f.UID, f.GID, f.Target)
+			return fmt.Errorf("the owner %d:%d of %s is not mapped; give yourself a wider range in /etc/subuid and /etc/subgid", f.UID, f.GID, f.Target)
 		}
 		if err := checkTarget(f.Target); err != nil {
-			return nil, err
+			return err
 		}
 		files[i].UID, files[i].GID, files[i].Mode = uid, gid, cmp.Or(f.Mode, 0o444)
 	}
-	return files, nil
+	return nil
 }
 
 // ownID returns our number for a container's id. Root's files are the user's
@@ -80,14 +95,14 @@ func (e *Engine) checkHandout(ctx context.Context, config container.Config) erro
 	if _, err := e.secretEnv(ctx, config.Secrets); err != nil {
 		return err
 	}
-	_, err := e.filesOf(ctx, config)
+	_, _, err := e.filesOf(ctx, config)
 	return err
 }
 
 // handOut adds the secrets and files to the spec. It must follow the user's
 // mounts, since a target may lie in one.
 func (l *launch) handOut(ctx context.Context) (err error) {
-	if len(l.config.Secrets)+len(l.config.Files) == 0 {
+	if len(l.config.Secrets)+len(l.config.Files)+len(l.config.Configs) == 0 {
 		return nil
 	}
 	// Shared until the program runs, so that a change either precedes the files or finds them.
@@ -99,11 +114,11 @@ func (l *launch) handOut(ctx context.Context) (err error) {
 		return err
 	}
 	l.spec.Process.Env = container.MergeEnv(l.spec.Process.Env, env)
-	files, err := l.filesOf(ctx, l.config)
+	files, versions, err := l.filesOf(ctx, l.config)
 	if err != nil || len(files) == 0 {
 		return err
 	}
-	return l.mountFiles(files)
+	return l.mountFiles(files, versions)
 }
 
 func (l *launch) releaseFiles() {
@@ -112,7 +127,7 @@ func (l *launch) releaseFiles() {
 	}
 }
 
-func (l *launch) mountFiles(files []handout.File) error {
+func (l *launch) mountFiles(files []handout.File, versions map[string]int) error {
 	source, ns, err := l.stagingDir("handout")
 	if err != nil {
 		return err
@@ -125,7 +140,7 @@ func (l *launch) mountFiles(files []handout.File) error {
 	defer tmpfs.Close()
 
 	// In /dev the mount point is in no layer, and has no parent that could be renamed.
-	record := handoutRecord{Dir: "/dev/.yoq", Device: tmpfs.Device}
+	record := handoutRecord{Dir: "/dev/.yoq", Device: tmpfs.Device, Versions: versions}
 	if slices.ContainsFunc(l.config.Mounts, func(m container.Mount) bool { return m.Target == "/dev" }) {
 		record.Dir = "/.yoq"
 	}

@@ -54,6 +54,16 @@ func (e *Engine) Drain(ctx context.Context, ref string, draining bool) error {
 	})
 }
 
+// Clients counts a container's connections from outside it. The keeper is asked
+// first, since one that it has accepted shows in the container only later.
+func (e *Engine) Clients(c Container) (n int) {
+	if len(c.Config.Ports) > 0 {
+		n, _ = e.keeper.Relayed(c.ID) // With no keeper, nothing is relayed.
+	}
+	ports := c.TCP()
+	return max(n, ports.Clients())
+}
+
 func (e *Engine) setDraining(id string, draining bool) error {
 	return e.updateEndpoint(id, func(ep *network.Endpoint) { ep.Draining = draining })
 }

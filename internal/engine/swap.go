@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
-	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/internal/atomicfile"
 	"yoq/internal/container"
@@ -23,28 +25,6 @@ func (e *Engine) filesLock() int64 { return lock.Number("files", e.home) }
 // undeliveredMark exists while a running container may have older files than the database.
 func (e *Engine) undeliveredMark() string {
 	return filepath.Join(string(e.run), fmt.Sprint("undelivered.", e.filesLock()))
-}
-
-// ReplaceFiles gives some of a container's files, named by their targets, a new
-// content, owner and mode. If it runs, each is swapped in atomically.
-func (e *Engine) ReplaceFiles(ctx context.Context, ref string, files []container.File) error {
-	return e.lockedRef(ctx, ref, func(c *state.Container) error {
-		for _, f := range files {
-			i := slices.IndexFunc(c.Config.Files, func(old container.File) bool { return old.Target == f.Target })
-			if i < 0 {
-				return fmt.Errorf("container %s was given no file at %s; create it again to add one", c.Name, f.Target)
-			}
-			c.Config.Files[i] = f
-		}
-		if err := c.Config.Validate(); err != nil || len(files) == 0 {
-			return err
-		}
-		if _, err := e.filesOf(ctx, c.Config); err != nil {
-			return err
-		}
-		return e.changeFiles(ctx, func(other state.Container) bool { return other.ID == c.ID },
-			func() error { return e.db.SetFiles(ctx, c.ID, c.Config.Files) })
-	})
 }
 
 func (e *Engine) recoverFiles(ctx context.Context) error {
@@ -110,9 +90,23 @@ func (e *Engine) swapFiles(ctx context.Context, c state.Container) error {
 		return err
 	}
 	defer tmpfs.Close()
-	files, err := e.filesOf(ctx, c.Config)
+	files, versions, err := e.filesOf(ctx, c.Config)
 	for _, f := range files {
 		err = errors.Join(err, tmpfs.Put(f))
 	}
-	return err
+	if err != nil || maps.Equal(versions, record.Versions) {
+		return err
+	}
+	// The record comes last, so a kill can repeat a signal but never lose one.
+	sent := map[unix.Signal]bool{}
+	for _, f := range c.Config.Configs {
+		signal, none := container.ParseSignal(f.Signal)
+		if none == nil && !sent[signal] && versions[f.Target] != record.Versions[f.Target] {
+			sent[signal], err = true, errors.Join(err, run.Signal(signal))
+		}
+	}
+	if record.Versions = versions; err != nil {
+		return err
+	}
+	return atomicfile.Write(e.handoutRecordOf(c.ID), handoutVersion, record)
 }

@@ -2,7 +2,6 @@ package handout_test
 
 import (
 	"os"
-	"strings"
 	"testing"
 
 	"yoq/internal/container"
@@ -12,8 +11,8 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(testhost.Main(m)) }
 
-// No flag gives a container a plain file, so this calls the engine.
-func TestReplaceFiles(t *testing.T) {
+// No flag gives a container a config, so this calls the engine.
+func TestSwap(t *testing.T) {
 	testhost.Run(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
 		e, err := engine.Open(t.Context(), h.State())
 		if err != nil {
@@ -22,14 +21,11 @@ func TestReplaceFiles(t *testing.T) {
 		config := container.Defaults()
 		config.Image, config.Command, config.Network = testhost.Busybox, []string{"sleep", "600"}, container.NoNetwork
 		config.Capabilities = append(config.Capabilities, "CAP_SYS_ADMIN")
-		config.Files = []container.File{{Target: "/etc/hosts", Content: "kept "}, {Target: "/bin/tool", Content: "old"}}
-		if _, err := e.Create(t.Context(), engine.Request{Name: "box", Config: config}); err != nil {
-			t.Fatal(err)
-		}
+		config.Files = []container.File{{Target: "/etc/hosts", Content: "kept "}}
+		config.Configs = []container.ConfigFile{{ConfigRef: container.ConfigRef{Name: "tool"}, Target: "/bin/tool", UID: 7, Mode: 0o500}}
 		replace := func(text string) {
 			t.Helper()
-			script := container.File{Target: "/bin/tool", Content: "#!/bin/sh\necho " + text, UID: 7, Mode: 0o500}
-			if err := e.ReplaceFiles(t.Context(), "box", []container.File{script}); err != nil {
+			if _, err := e.SetConfig(t.Context(), "tool", []byte("#!/bin/sh\necho "+text)); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -40,14 +36,15 @@ func TestReplaceFiles(t *testing.T) {
 			}
 		}
 
+		replace("old")
+		if _, err := e.Create(t.Context(), engine.Request{Name: "box", Config: config}); err != nil {
+			t.Fatal(err)
+		}
 		replace("stored")
 		h.Yoq("start", "box")
 		expect("kept stored", "cat /etc/hosts; tool")
 		replace("swapped")
 		expect("kept swapped\n7 500", "cat /etc/hosts; tool; stat -Lc '%u %a' /bin/tool")
-		if err := e.ReplaceFiles(t.Context(), "box", []container.File{{Target: "/new"}}); err == nil || !strings.Contains(err.Error(), "no file at /new") {
-			t.Errorf("a new target gave %v", err)
-		}
 
 		// What a container puts in the place of its tmpfs is not written to.
 		expect("", "mount -t tmpfs other /dev/.yoq")

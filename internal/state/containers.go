@@ -86,6 +86,11 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 		if err == nil {
 			err = requireSecrets(ctx, tx, c.Config.Secrets)
 		}
+		for _, f := range c.Config.Configs {
+			if err == nil { // or it could race with DeleteConfig
+				_, err = findConfig(ctx, tx, f.ConfigRef)
+			}
+		}
 		if role := c.Config.Role; role != nil && err == nil {
 			_, err = tx.ExecContext(ctx, "INSERT INTO members VALUES (?, ?, ?)", c.ID, role.App, role.Name)
 		}

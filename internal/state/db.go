@@ -110,7 +110,7 @@ var migrations = []string{`
 		name       TEXT NOT NULL,
 		version    INTEGER NOT NULL,
 		created_at INTEGER NOT NULL,
-		content    BLOB NOT NULL,
+		content    BLOB, -- NULL once it is removed
 		PRIMARY KEY (name, version)
 	);
 `}

@@ -3,7 +3,6 @@ package state
 import (
 	"context"
 	"database/sql"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -74,16 +73,4 @@ func requireSecrets(ctx context.Context, tx *sql.Tx, secrets []container.Secret)
 		}
 	}
 	return nil
-}
-
-// SetFiles replaces the files in a container's configuration, and leaves the rest of it as stored.
-func (db *DB) SetFiles(ctx context.Context, id string, files []container.File) error {
-	list, err := json.Marshal(files)
-	if err != nil {
-		return err
-	}
-	return db.transact(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "UPDATE containers SET config = json_set(config, '$.files', json(?)) WHERE id = ?", string(list), id)
-		return err
-	})
 }

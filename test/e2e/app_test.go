@@ -37,7 +37,7 @@ func TestExampleApp(t *testing.T) {
 			h.Yoq("tag", image, name)
 		}
 		h.Setenv("REPORT_EVERY", "1s")
-		for i, file := range []string{"manifest.toml"} {
+		for i, file := range []string{"manifest.toml", "compose.yaml"} {
 			h.Yoq("up", "-d", "-f", file)
 			// The second count shows that the volume outlasted down.
 			want := regexp.MustCompile(fmt.Sprintf(`^Hello, visitor %d, from counter-api-[12]$`, i+1))

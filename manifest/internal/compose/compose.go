@@ -39,6 +39,8 @@ type Project struct {
 	Files []string
 	// SecretValues has the value of each secret that is taken from a variable, if that is set.
 	SecretValues map[string]string
+	// EnvFileOf gives, by service, the file of each variable that comes from one.
+	EnvFileOf map[string]map[string]string
 	// Partial says that whole files are missing, so that checking references would mislead.
 	Partial bool
 
@@ -53,6 +55,7 @@ type Project struct {
 func Read(opts Options) *Project {
 	p := newProject(opts)
 	p.WorkingDir = absolute(cmp.Or(opts.Dir, filepath.Dir(opts.Files[0])))
+	p.EnvFileOf = map[string]map[string]string{}
 
 	var documents []*node
 	for _, file := range opts.Files {
@@ -65,6 +68,7 @@ func Read(opts Options) *Project {
 	top := &scope{dir: p.WorkingDir, env: p.Environment, within: []string{absolute(opts.Files[0])}}
 	p.definitions = p.load(documents, top)
 	p.decodeDefinitions()
+	p.readExtensions()
 	p.selectProfiles()
 	p.fillDefaults()
 	p.warnOfIgnoredKeys()

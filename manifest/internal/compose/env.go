@@ -156,7 +156,8 @@ func (p *Project) resolveVariables(s *types.ServiceConfig, env types.Mapping) {
 	buildArgs(s).RemoveEmpty()
 
 	explicit := s.Environment.ToMapping()
-	vars := explicit.Clone()
+	vars, files := explicit.Clone(), map[string]string{}
+	p.EnvFileOf[s.Name] = files
 	for _, file := range s.EnvFiles {
 		at := at.Key("env_file").Item(file.Path)
 		if _, err := os.Stat(file.Path); errors.Is(err, fs.ErrNotExist) {
@@ -165,6 +166,7 @@ func (p *Project) resolveVariables(s *types.ServiceConfig, env types.Mapping) {
 			}
 			continue
 		}
+		before := vars.Clone()
 		switch file.Format {
 		case "", dotenv.DotEnv:
 			p.readEnvFile(file.Path, p.Locate(at), vars, func(name string) (string, bool) {
@@ -184,6 +186,12 @@ func (p *Project) resolveVariables(s *types.ServiceConfig, env types.Mapping) {
 		default:
 			p.Errorf(at.Key("format"), "unknown format %q; use raw, or leave it out", file.Format)
 		}
+		for name, value := range vars {
+			if was, set := before[name]; (!set || was != value) && s.Environment[name] == nil {
+				files[name] = p.display(file.Path)
+			}
+		}
+		p.spend(p.Locate(at), cost{0, len(vars)})
 	}
 	s.Environment, s.EnvFiles = vars.ToMappingWithEquals().OverrideBy(s.Environment), nil
 

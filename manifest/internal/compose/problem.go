@@ -79,13 +79,19 @@ func (p Path) String() string {
 
 // Locate returns the line that set a value, or else that of the closest thing around it.
 func (p *Project) Locate(at Path) Position {
+	position, _ := p.Find(at)
+	return position
+}
+
+// Find is [Project.Locate], and says whether the value itself is set.
+func (p *Project) Find(at Path) (_ Position, set bool) {
 	if len(at) >= 2 {
 		if d := p.definitions[id{at[0], at[1]}]; d != nil {
-			n, _ := closest(d.nodes, at[2:])
-			return n.at
+			n, left := closest(d.nodes, at[2:])
+			return n.at, left == 0
 		}
 	}
-	return Position{p.opts.Files[0], 1}
+	return Position{p.opts.Files[0], 1}, false
 }
 
 // closest follows a path from each node, and returns the last to leave the fewest steps.

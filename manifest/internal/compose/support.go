@@ -60,7 +60,7 @@ var honoured = sync.OnceValue(func() map[string][]string {
 		"networks": "driver=bridge enable_ipv4=true enable_ipv6=false external internal name",
 		"volumes":  "driver=local driver_opts external labels name",
 		"secrets":  "environment external file name",
-		"configs":  "content environment file name",
+		"configs":  "content environment external file name",
 	}
 	keys := map[string][]string{}
 	for pattern, list := range lists {
@@ -136,8 +136,6 @@ func consequence(pattern, value string) string {
 		return less("no option applies", "use internal, and give published ports an address")
 	case "volumes.driver":
 		return "the data is kept in a local volume; mount the storage on the host and bind it"
-	case "configs.external":
-		return "services do not get this file; give it a file or content"
 	case "jobs":
 		return "they are not run; use a manifest's workers and crons"
 	}
