@@ -67,7 +67,7 @@ func Run(t *testing.T, config Config, test func(*testing.T, *Host)) {
 	must(t, err)
 
 	config.Timeout = cmp.Or(config.Timeout, 6*Patience)
-	output, err := boot(t.Name(), plan{config, outside.checkout, filepath.Join(outside.dir, "yoq"), dir, groups})
+	output, cpu, err := boot(t.Name(), plan{config, outside.checkout, filepath.Join(outside.dir, "yoq"), dir, groups})
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
@@ -75,15 +75,15 @@ func Run(t *testing.T, config Config, test func(*testing.T, *Host)) {
 		t.Fatalf("the test did not run on its host; is its name the same every time?\n%s", output)
 	}
 	if testing.Verbose() {
-		t.Logf("\n%s", output)
+		t.Logf("%s took %.2f s of CPU\n%s", t.Name(), cpu.Seconds(), output)
 	}
 }
 
-// boot runs one test in new namespaces, and returns what it printed.
-func boot(test string, p plan) ([]byte, error) {
+// boot runs one test in new namespaces, and returns what it printed and the CPU time of the whole host.
+func boot(test string, p plan) ([]byte, time.Duration, error) {
 	encoded, err := json.Marshal(p)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	// The test's own timeout comes first, because it shows where the test hung.
 	ctx, cancel := context.WithTimeout(outside.interrupt, p.Timeout+Patience)
@@ -103,7 +103,11 @@ func boot(test string, p plan) ([]byte, error) {
 		p.Cgroups.thaw()
 		return cmd.Process.Kill()
 	}
-	return cmd.CombinedOutput()
+	output, err := cmd.CombinedOutput()
+	if err != nil {
+		return output, 0, err
+	}
+	return output, cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime(), nil
 }
 
 func must(t *testing.T, err error) {
