@@ -14,8 +14,8 @@ export GOFLAGS += -trimpath -tags=netgo,osusergo
 export CGO_ENABLED := 1
 export PATH := $(PATH):/usr/sbin:/sbin
 
-GOLANGCI_VERSION := v2.15.0
-GOLANGCI := .cache/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+GOLANGCI_VERSION := 2.12.2
+GOLANGCI := .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 HELLO := .cache/bin/hello
 IMAGES := .cache/images
 ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
@@ -80,9 +80,14 @@ $(IMAGES): $(wildcard test/mkimages/*.go)
 
 linter: $(GOLANGCI)
 
+# Compiling the linter takes minutes, and conda-forge has it ready.
 $(GOLANGCI):
+ifneq ($(shell command -v micromamba),)
+	micromamba create --quiet --yes --prefix $(abspath $(@D)/..) --channel conda-forge golangci-lint=$(GOLANGCI_VERSION)
+else
 	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -gcflags 'all=-N -l -dwarf=false' -ldflags '-s -w' \
-		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_VERSION)
+endif
 
 clean:
 	rm -rf bin .cache
