@@ -26,12 +26,13 @@ const bufferSize = 128 << 10
 func (s *Set) Seal(ctx context.Context) (inputs.List, error) {
 	entries := s.ordered()
 	var next atomic.Int64
+	var linked linkedSums
 	readers, ctx := errgroup.WithContext(ctx)
 	for range min(runtime.GOMAXPROCS(0), len(entries)) {
 		readers.Go(func() error {
 			buffer := make([]byte, bufferSize)
 			for i := next.Add(1) - 1; i < int64(len(entries)) && ctx.Err() == nil; i = next.Add(1) - 1 {
-				if err := entries[i].read(buffer); err != nil {
+				if err := entries[i].read(buffer, &linked); err != nil {
 					return err
 				}
 			}
@@ -49,7 +50,7 @@ func (s *Set) Seal(ctx context.Context) (inputs.List, error) {
 	return files.List(), err
 }
 
-func (e *entry) read(buffer []byte) error {
+func (e *entry) read(buffer []byte, linked *linkedSums) error {
 	if e.host == "" {
 		if e.is(unix.S_IFREG) {
 			e.sum = sha256.Sum256([]byte(e.text))
@@ -68,8 +69,12 @@ func (e *entry) read(buffer []byte) error {
 	maps.DeleteFunc(e.xattrs, func(name, _ string) bool {
 		return !e.layered && name != "security.capability" && !strings.HasPrefix(name, "user.")
 	})
-	if e.is(unix.S_IFREG) {
-		e.sum, err = e.copyContent(io.Discard, f, buffer)
+	hash := func() (inputs.Sum, error) { return e.copyContent(io.Discard, f, buffer) }
+	switch {
+	case e.inode != 0:
+		e.sum, err = linked.of(f, hash)
+	case e.is(unix.S_IFREG):
+		e.sum, err = hash()
 	}
 	return err
 }
