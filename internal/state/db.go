@@ -141,8 +141,12 @@ func Open(ctx context.Context, dir string) (*DB, error) {
 	}
 	pool.SetMaxOpenConns(1)
 	db := &DB{pool, path, reserve(path + "-reserve")}
-	if err := db.migrate(ctx, dir); err != nil {
-		return nil, errors.Join(fmt.Errorf("open %s: %w", path, explain(err)), pool.Close())
+	err = explain(db.migrate(ctx, dir))
+	for errors.Is(err, ErrFull) && db.reserve.spare() {
+		err = explain(db.migrate(ctx, dir))
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), pool.Close())
 	}
 	return db, nil
 }
