@@ -8,4 +8,4 @@
 // structures, and is fitted to them as it is loaded.
 package bpf
 
-//go:generate go tool bpf2go -cc clang-14 -target bpfel -output-stem network net network.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -target bpfel -output-stem network net network.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu

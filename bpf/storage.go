@@ -1,6 +1,6 @@
 package bpf
 
-//go:generate go tool bpf2go -cc clang-14 -target bpfel -output-stem storage_metrics storageMetrics storage_metrics.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -cc clang-14 -target bpfel -output-stem storage_metrics storageMetrics storage_metrics.c -- -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
 
 import (
 	"errors"
