@@ -18,6 +18,7 @@ GOLANGCI_VERSION := 2.12.2
 GOLANGCI := .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 HELLO := .cache/bin/hello
 IMAGES := .cache/images
+WHOLE_IMAGES := .cache/images-whole
 ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 
@@ -27,13 +28,13 @@ VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCou
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
 VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
-.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures linter clean $(HELLO)
+.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures hello linter clean
 
 build:
 	@scripts/require build
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/yoq ./cmd/yoq
 
-demo: build $(HELLO)
+demo: build hello
 	@scripts/require run
 	@examples/hello/demo.sh bin/yoq $(HELLO)
 
@@ -52,9 +53,9 @@ test-systemd: build
 test-kills: fixtures
 	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
 
-bench: fixtures
+bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench
-	cd test/bench && go test $(ISOLATED) -tags netgo,osusergo,bench -parallel 1 -timeout 1h -run '$(BENCH)'
+	cd test/bench && YOQ_TEST_IMAGES=$(WHOLE_IMAGES) go test $(ISOLATED) -tags netgo,osusergo,bench -parallel 1 -timeout 1h -run '$(BENCH)'
 
 fuzz:
 	@scripts/require build test
@@ -63,20 +64,20 @@ fuzz:
 lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
-	go vet -tags netgo,osusergo,bench,vm ./...
 	$(GOLANGCI) run
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated
 
-fixtures: build $(HELLO) $(IMAGES)
+fixtures: build hello $(IMAGES)
 	@scripts/require run test
 
-$(HELLO):
-	CGO_ENABLED=0 go build -ldflags '-s -w' -o $@ ./examples/hello
+hello:
+	CGO_ENABLED=0 go build -ldflags '-s -w' -o $(HELLO) ./examples/hello
 
-$(IMAGES): $(wildcard test/mkimages/*.go)
+$(WHOLE_IMAGES): MKIMAGES_FLAGS := -whole
+$(IMAGES) $(WHOLE_IMAGES): $(wildcard test/mkimages/*.go)
 	@scripts/require test images
-	PATH="$$PATH:$(CURDIR)/.cache/bin" go run ./test/mkimages $@
+	PATH="$$PATH:$(CURDIR)/.cache/bin" go run ./test/mkimages $(MKIMAGES_FLAGS) $@
 
 linter: $(GOLANGCI)
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -19,6 +20,10 @@ import (
 // mergedDirs are symlinks into /usr in the debian image. Packages may still
 // ship them as directories, which in a higher layer would hide the symlink.
 var mergedDirs = []string{"bin", "lib", "lib64", "sbin"}
+
+// unread matches more than half of the images' bytes, which each test that pulls one would unpack.
+// A package's copyright file stays, so that no two layers are the same.
+var unread = regexp.MustCompile(`^usr/(share/(doc/[^/]+/.|info|lintian|locale|man|perl)|lib/[^/]+/(gconv|perl|libperl)|bin/perl)`)
 
 // A layer is a tar archive in which the first entry for a path is the only one.
 type layer struct {
@@ -60,6 +65,9 @@ func (l *layer) add(header tar.Header, content []byte) error {
 func (l *layer) addPackage(d deb) error {
 	return d.walk(func(header tar.Header, content []byte) error {
 		header.Name = underUsr(header.Name)
+		if !*whole && unread.MatchString(header.Name) && path.Base(header.Name) != "copyright" {
+			return nil
+		}
 		if header.Typeflag == tar.TypeLink {
 			header.Linkname = underUsr(header.Linkname)
 		}

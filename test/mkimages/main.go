@@ -1,7 +1,7 @@
 // Mkimages builds the test images from the distribution's packages, and stores
 // them in a directory that docker-registry can serve.
 //
-//	mkimages DIR
+//	mkimages [-whole] DIR
 //
 // It needs apt's package index, but no privilege and no public registry.
 package main
@@ -9,6 +9,7 @@ package main
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"log"
 	"net"
@@ -23,12 +24,14 @@ import (
 	"yoq/test/internal/distribution"
 )
 
+var whole = flag.Bool("whole", false, "keep the manuals, translations and Perl, which no test reads")
+
 func main() {
 	log.SetFlags(0)
-	if len(os.Args) != 2 {
-		log.Fatal("usage: mkimages DIR")
+	if flag.Parse(); flag.NArg() != 1 {
+		log.Fatal("usage: mkimages [-whole] DIR")
 	}
-	if err := run(os.Args[1]); err != nil {
+	if err := run(flag.Arg(0)); err != nil {
 		log.Fatal("mkimages: ", err)
 	}
 }

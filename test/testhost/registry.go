@@ -1,6 +1,7 @@
 package testhost
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"strings"
@@ -23,8 +24,8 @@ const (
 	Redis   = RegistryAddr + "/redis"
 )
 
-// imageStorage is where in the checkout `make fixtures` keeps those images.
-const imageStorage = ".cache/images"
+// imageStorage is where in the checkout make keeps those images. The benchmarks have larger ones.
+var imageStorage = cmp.Or(os.Getenv("YOQ_TEST_IMAGES"), ".cache/images")
 
 // A Registry is a docker-registry on the host's loopback. A host's registries
 // share their content, and no other host sees what is pushed to them.

@@ -68,7 +68,8 @@ func Start(dir string, c Config, patience time.Duration) (*Server, error) {
 	defer log.Close()
 
 	cmd := exec.Command("docker-registry", "serve", configPath)
-	cmd.Env = []string{"OTEL_TRACES_EXPORTER=none"} // Inherited REGISTRY_* variables would override the file.
+	// Inherited REGISTRY_* variables would override the file. Most registries end before they need to collect garbage.
+	cmd.Env = []string{"OTEL_TRACES_EXPORTER=none", "GOGC=1000"}
 	cmd.Stdout, cmd.Stderr = log, log
 	if err := cmd.Start(); err != nil {
 		return nil, err
