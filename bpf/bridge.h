@@ -61,6 +61,16 @@ static __always_inline struct link *link_of(const struct __sk_buff *skb)
 	return bpf_map_lookup_elem(&links, &ifindex);
 }
 
+static __always_inline void count_packet(const struct __sk_buff *skb, __u32 ifindex)
+{
+	struct link *link = bpf_map_lookup_elem(&links, &ifindex);
+
+	if (link) {
+		__sync_fetch_and_add(&link->packets, 1);
+		__sync_fetch_and_add(&link->bytes, skb->len - ETH_HLEN);
+	}
+}
+
 static __always_inline int drop(struct link *link, enum drop_reason reason)
 {
 	__sync_fetch_and_add(&link->drops[reason], 1);

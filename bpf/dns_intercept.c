@@ -1,6 +1,6 @@
 //go:build ignore
 
-/* Answers queries for container names at the bridge's ingress, by turning
+/* Answers queries for container names as they leave a container, by turning
  * the query around. Whatever is unknown or unusual goes on, untouched, to the
  * resolver in userspace, which knows the same names. */
 

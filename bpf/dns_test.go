@@ -28,7 +28,7 @@ func newResolver(t testing.TB) resolver {
 
 func (d resolver) run(t failer, frame []byte) (verdict, []byte) {
 	t.Helper()
-	out := runFilters(t, bridgeIndex, frame, d.host.BridgeFilter())
+	out := runFilters(t, bridgeIndex, frame, d.host.DNSFilter())
 	return out.verdict, out.frame
 }
 

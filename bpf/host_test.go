@@ -229,7 +229,9 @@ func (h *host) carriesFrame(frame, want []byte) {
 	from, to := netip.AddrFrom4([4]byte(frame[ipAt+12:])), netip.AddrFrom4([4]byte(want[ipAt+16:]))
 	want = patched(want, 6, macOf(from)...)
 	if vethOf[from] != 0 && vethOf[to] != 0 {
-		h.want(h.send(from, frame), redirected, want)
+		if h.want(h.send(from, frame), redirected, want); redirectsToPeer() {
+			return
+		}
 	} else if vethOf[from] != 0 {
 		h.want(h.send(from, frame), passed, want)
 	}

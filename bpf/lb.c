@@ -17,6 +17,9 @@
 #define FNV_OFFSET_BASIS 2166136261u
 #define FNV_PRIME 16777619u
 
+/* Set before loading, if the kernel can deliver into a container in one pass. */
+volatile const bool redirect_to_peer;
+
 /* One value, so that a change is atomic. The draining backends come last. */
 struct service {
 	__u16 eligible, total;
@@ -121,7 +124,8 @@ int lb_select(struct __sk_buff *skb)
 	__be32 daddr;
 
 	skb->cb[NOTE_BACKEND] = 0;
-	if (skb->protocol != bpf_htons(ETH_P_IP) || bpf_skb_load_bytes(skb, IP_FIELD(daddr), &daddr, sizeof(daddr)))
+	if (skb->protocol != bpf_htons(ETH_P_IP) || bpf_skb_load_bytes(skb, IP_FIELD(daddr), &daddr, sizeof(daddr)) ||
+	    in_subnet(daddr))
 		return NEXT_FILTER;
 
 	const struct service *service = bpf_map_lookup_elem(&services, &daddr);
@@ -174,5 +178,11 @@ int lb_deliver(struct __sk_buff *skb)
 
 	const __u32 *ifindex = bpf_map_lookup_elem(&endpoints, &daddr);
 
-	return ifindex ? bpf_redirect(*ifindex, 0) : NEXT_FILTER;
+	if (!ifindex)
+		return NEXT_FILTER;
+	if (!redirect_to_peer)
+		return bpf_redirect(*ifindex, 0);
+	/* That skips the receiver's filters, which would only have counted it. */
+	count_packet(skb, *ifindex);
+	return bpf_redirect_peer(*ifindex, 0);
 }

@@ -48,7 +48,7 @@ func (h *host) rejects(spoil func(from, to netip.AddrPort) [][]byte) {
 		h.want(runFilters(h.t, webIndex, frame, h.CollectiveFilter()), passed, frame)
 	}
 	for _, frame := range spoil(at(web, 40000), at(gateway, 53)) {
-		h.want(runFilters(h.t, bridgeIndex, frame, h.BridgeFilter()), passed, frame)
+		h.want(runFilters(h.t, bridgeIndex, frame, h.DNSFilter()), passed, frame)
 	}
 	for _, frame := range spoil(visitor, target) {
 		h.want(h.receive(web, frame), passed, frame)
@@ -119,7 +119,7 @@ func TestTruncatedIPHeader(t *testing.T) {
 		h.dropsFrame(web, frame, asMalformed)
 		h.want(h.receive(web, frame), passed, frame)
 		h.want(h.leave(frame), passed, frame)
-		h.want(runFilters(t, webIndex, frame, h.CollectiveFilter(), h.BridgeFilter()), passed, frame)
+		h.want(runFilters(t, webIndex, frame, h.CollectiveFilter(), h.DNSFilter()), passed, frame)
 	}
 }
 

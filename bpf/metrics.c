@@ -12,12 +12,8 @@ int metrics(struct __sk_buff *skb)
 		return NEXT_FILTER;
 
 	__u32 bytes = skb->len - ETH_HLEN, flags = skb->cb[NOTE_FLAGS];
-	struct link *link = link_of(skb);
 
-	if (link) {
-		__sync_fetch_and_add(&link->packets, 1);
-		__sync_fetch_and_add(&link->bytes, bytes);
-	}
+	count_packet(skb, skb->ifindex);
 
 	struct pair_traffic *pair = skb->cb[NOTE_SERVER] ? pair_of(skb) : NULL;
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 )
 
@@ -48,6 +49,7 @@ func networkSpec(cfg NetworkConfig) (*ebpf.CollectionSpec, error) {
 	err = errors.Join(
 		spec.Variables[netVarGateway].Set(cfg.Subnet.Masked().Addr().Next().As4()),
 		spec.Variables[netVarSubnetMask].Set([4]byte(net.CIDRMask(cfg.Subnet.Bits(), 32))),
+		spec.Variables[netVarRedirectToPeer].Set(redirectsToPeer()),
 	)
 	if cfg.Confined {
 		// A test run of an XDP program can inject frames into any link.
@@ -58,6 +60,14 @@ func networkSpec(cfg NetworkConfig) (*ebpf.CollectionSpec, error) {
 		err = errors.Join(err, spec.Variables[netVarLowestLink].Set(uint32(LowestConfinedLink)))
 	}
 	return spec, err
+}
+
+// redirectsToPeer reports whether bpf_redirect_peer is as good as a trip through
+// the veth. Before Linux 6.15 it does not reset a packet's type, and older
+// kernels also leave the packet out of the receiving link's statistics.
+func redirectsToPeer() bool {
+	version, _ := features.LinuxVersionCode() // Unknown counts as old.
+	return version >= 6<<16|15<<8
 }
 
 // LoadNetwork loads the network's programs and maps, which takes privilege on
@@ -157,6 +167,7 @@ func (n *Network) VethFilters() []Filter {
 		n.filter(netProgPolicy, 20, false),
 		n.filter(netProgMetrics, 40, false),
 		n.filter(netProgLbDeliver, 50, false),
+		n.DNSFilter(),
 		n.filter(netProgPolicyInbound, 20, true),
 		n.filter(netProgMetrics, 40, true),
 	}
@@ -165,8 +176,9 @@ func (n *Network) VethFilters() []Filter {
 // CollectiveFilter returns what a training rank's veth has besides.
 func (n *Network) CollectiveFilter() Filter { return n.filter(netProgGpuPrio, 30, false) }
 
-// BridgeFilter returns dns_intercept, which belongs on the bridge itself.
-func (n *Network) BridgeFilter() Filter { return n.filter(netProgDnsIntercept, 53, false) }
+// DNSFilter returns dns_intercept, the last of those. Answering before the
+// bridge spares each query the host's conntrack.
+func (n *Network) DNSFilter() Filter { return n.filter(netProgDnsIntercept, 53, false) }
 
 // DNS returns the names that dns_intercept knows. They remain n's to close.
 func (n *Network) DNS() *DNS {

@@ -161,6 +161,7 @@ const (
 	netProgPortMapReply  = "port_map_reply"
 	netVarGateway        = "gateway"
 	netVarLowestLink     = "lowest_link"
+	netVarRedirectToPeer = "redirect_to_peer"
 	netVarSubnetMask     = "subnet_mask"
 )
 
@@ -242,9 +243,10 @@ type netMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type netVariableSpecs struct {
-	Gateway    *ebpf.VariableSpec `ebpf:"gateway"`
-	LowestLink *ebpf.VariableSpec `ebpf:"lowest_link"`
-	SubnetMask *ebpf.VariableSpec `ebpf:"subnet_mask"`
+	Gateway        *ebpf.VariableSpec `ebpf:"gateway"`
+	LowestLink     *ebpf.VariableSpec `ebpf:"lowest_link"`
+	RedirectToPeer *ebpf.VariableSpec `ebpf:"redirect_to_peer"`
+	SubnetMask     *ebpf.VariableSpec `ebpf:"subnet_mask"`
 }
 
 // netObjects contains all objects after they have been loaded into the kernel.
@@ -306,9 +308,10 @@ func (m *netMaps) Close() error {
 //
 // It can be passed to loadNetObjects or ebpf.CollectionSpec.LoadAndAssign.
 type netVariables struct {
-	Gateway    *ebpf.Variable `ebpf:"gateway"`
-	LowestLink *ebpf.Variable `ebpf:"lowest_link"`
-	SubnetMask *ebpf.Variable `ebpf:"subnet_mask"`
+	Gateway        *ebpf.Variable `ebpf:"gateway"`
+	LowestLink     *ebpf.Variable `ebpf:"lowest_link"`
+	RedirectToPeer *ebpf.Variable `ebpf:"redirect_to_peer"`
+	SubnetMask     *ebpf.Variable `ebpf:"subnet_mask"`
 }
 
 // netPrograms contains all programs after they have been loaded into the kernel.

@@ -54,7 +54,7 @@ func TestConfinedProgramsActOnlyOnHighLinks(t *testing.T) {
 
 	must(t, h.SetLink(web, highIndex))
 	h.want(runFilters(t, highIndex, p.frame(), append(h.hook(false), h.CollectiveFilter())...), redirected, marked(p).toward(db).frame())
-	if got := runFilters(t, highIndex, query, h.BridgeFilter()).verdict; got != redirected {
+	if got := runFilters(t, highIndex, query, h.DNSFilter()).verdict; got != redirected {
 		t.Errorf("a query on a high link was %s, want it answered", got)
 	}
 }

@@ -1,6 +1,6 @@
 /* What one filter tells the next of a packet. The order on a veth is:
  *
- *   from the container   lb_select, policy, [gpu_prio], metrics, lb_deliver
+ *   from the container   lb_select, policy, [gpu_prio], metrics, lb_deliver, dns_intercept
  *   to the container     policy_inbound, metrics
  *
  * They are filters in a row, not tail calls, because the kernel empties a

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -50,7 +49,9 @@ func play(role, dir, arg string) error {
 		return err
 	}
 	fmt.Printf("/proc/%d/fd/%d\n", os.Getpid(), host.Namespace().Fd())
-	_, err = io.Copy(io.Discard, os.Stdin)
+	for owners := bufio.NewScanner(os.Stdin); err == nil && owners.Scan(); fmt.Println("synced") {
+		err = host.Sync(owners.Text())
+	}
 	return errors.Join(err, host.Close())
 }
 
@@ -61,18 +62,23 @@ func playing(role string, r *Registry, arg string) *exec.Cmd {
 	return cmd
 }
 
-// startKeeper runs a Host in another process, and returns its namespace.
-func (w *world) startKeeper() (keeper *exec.Cmd, ns *os.File) {
+// startKeeper runs a Host in another process, and returns its namespace and its Sync.
+func (w *world) startKeeper() (keeper *exec.Cmd, ns *os.File, sync func(owner string)) {
 	keeper = playing("keeper", w.registry, w.name)
-	_, err := keeper.StdinPipe()
+	in, err := keeper.StdinPipe()
 	must(w, err)
 	out, err := keeper.StdoutPipe()
 	must(w, errors.Join(err, keeper.Start()))
-	path, err := bufio.NewReader(out).ReadString('\n')
+	answers := bufio.NewReader(out)
+	path, err := answers.ReadString('\n')
 	must(w, err)
 	ns, err = os.Open(strings.TrimSpace(path))
 	must(w, err)
-	return keeper, ns
+	return keeper, ns, func(owner string) {
+		_, writeErr := fmt.Fprintln(in, owner)
+		_, err := answers.ReadString('\n')
+		must(w, errors.Join(writeErr, err))
+	}
 }
 
 func kill(t testing.TB, cmd *exec.Cmd) {
@@ -115,8 +121,10 @@ func TestUpTakesOverFromAKilledKeeper(t *testing.T) {
 		web := reserve("web", Port{Host: 8080, Container: 80, Protocol: TCP}, Port{Host: 8080, Container: 80, Protocol: UDP})
 		client := reserve("client")
 		reserve("gone", Port{Host: 8081, Container: 80, Protocol: TCP})
-		keeper, ns := w.startKeeper()
+		keeper, ns, sync := w.startKeeper()
 		must(w, errors.Join(Plug(ns, web.ns, web.Endpoint), Plug(ns, client.ns, client.Endpoint)))
+		sync("web")
+		sync("client")
 		web.serve(80)
 		conn, err := client.dial(UDP, web.Addr, 80, 3*patience)
 		must(w, err)
@@ -305,7 +313,7 @@ func TestUplinkWaitsForARouteAndComesBack(t *testing.T) {
 func TestUplinkDiesWithTheKeeper(t *testing.T) {
 	withEachUplink(t, func(w *world, _ string) {
 		w.connectOutside()
-		keeper, _ := w.startKeeper()
+		keeper, _, _ := w.startKeeper()
 		pids := children(w, keeper.Process.Pid)
 		kill(w, keeper)
 		if len(pids) != 1 {

@@ -74,7 +74,8 @@ func (h *Host) installBPF() (err error) {
 	if err := h.apply(h.topology.All()); err != nil {
 		return err
 	}
-	if err := plane.AttachBridge(h.bridge); err != nil {
+	// An older yoq answered queries there, and would go on with the names that it last knew.
+	if err := bpfplane.Strip(h.links, h.bridge); err != nil {
 		return err
 	}
 	return h.eachVeth(plane.Connect)

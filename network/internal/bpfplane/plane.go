@@ -132,12 +132,6 @@ func (p *Plane) Connect(addr netip.Addr, veth netlink.Link) error {
 	return detach(p.links, veth, collective)
 }
 
-// AttachBridge has dns_intercept answer on the bridge, in place of any earlier one.
-func (p *Plane) AttachBridge(bridge netlink.Link) error {
-	_, err := attach(p.links, bridge, p.programs.BridgeFilter())
-	return err
-}
-
 // Counters reads the maps.
 func (p *Plane) Counters() (dataplane.Counters, error) {
 	links, linksErr := p.programs.Traffic()

@@ -31,10 +31,6 @@ func classifier(link netlink.Link, f bpf.Filter) *netlink.BpfFilter {
 	if f.Egress {
 		attrs.Parent = netlink.HANDLE_MIN_EGRESS
 	}
-	// A filter replaces only one of the same protocol, and this one's is released.
-	if f.Name == "dns_intercept" {
-		attrs.Protocol = unix.ETH_P_IP
-	}
 	return &netlink.BpfFilter{FilterAttrs: attrs, Fd: f.Program.FD(), Name: f.Name, DirectAction: true}
 }
 
