@@ -32,7 +32,7 @@ type projectAction func(ctx context.Context, e *engine.Engine, m *app.Manager, n
 func (f *sourceFlags) withProject(do projectAction) func(*cobra.Command, []string) error {
 	return withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 		m := app.New(e, console.Board{})
-		name, err := f.appName(ctx, m)
+		name, err := f.appName(ctx, m, false)
 		if err != nil {
 			return err
 		}
@@ -186,7 +186,7 @@ func newComposeStopCommand(source *sourceFlags) *cobra.Command {
 		Use: "stop [flags]", Short: "Stop the app, and keep its containers for the next `up`", Args: takes(0, 0),
 		RunE: source.withProject(func(ctx context.Context, _ *engine.Engine, m *app.Manager, name string, _ []string) error {
 			interrupted, _ := console.Interrupts(ctx)
-			return stopApp(ctx, m, name, interrupted.Done(), func() error { return m.Stop(ctx, name, timeout) })
+			return stopApp(ctx, m, name, nil, interrupted.Done(), func() error { return m.Stop(ctx, name, nil, timeout) })
 		}),
 	}
 	timeoutFlag(cmd.Flags(), &timeout)

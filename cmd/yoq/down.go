@@ -3,6 +3,9 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,8 +16,9 @@ import (
 	"yoq/manifest"
 )
 
-// appName needs no file that loads, since a broken one must not keep an app from being stopped.
-func (f *sourceFlags) appName(ctx context.Context, m *app.Manager) (string, error) {
+// appName needs no file that loads, since a broken one must not keep an app from
+// being stopped. But a name that is only inferred is not enough to delete data by.
+func (f *sourceFlags) appName(ctx context.Context, m *app.Manager, deleting bool) (string, error) {
 	loaded, err := manifest.Load(f.Source)
 	switch {
 	case err == nil:
@@ -22,10 +26,18 @@ func (f *sourceFlags) appName(ctx context.Context, m *app.Manager) (string, erro
 	case f.Name != "":
 		return f.Name, nil
 	}
-	if name := m.AppliedFrom(ctx, f.Files); name != "" {
-		return name, nil
+	name, wanted := m.AppliedFrom(ctx, f.Files), os.Getenv("COMPOSE_PROJECT_NAME")
+	mistyped := slices.ContainsFunc(f.Files, func(file string) bool {
+		_, err := os.Stat(file)
+		return err != nil
+	})
+	switch {
+	case name == "" || mistyped || wanted != "" && wanted != name:
+		return "", explainInvalid(err)
+	case deleting:
+		return "", fmt.Errorf("the app's file does not load; if you mean the volumes of %s, add -p %[1]s", name)
 	}
-	return "", explainInvalid(err)
+	return name, nil
 }
 
 func newDownCommand(source *sourceFlags) *cobra.Command {
@@ -34,12 +46,12 @@ func newDownCommand(source *sourceFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "down [flags]", Short: "Stop an app and remove its containers", Args: takes(0, 0),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, _ []string) error {
-			name, err := source.appName(ctx, m)
+			name, err := source.appName(ctx, m, volumes)
 			if err != nil {
 				return err
 			}
 			interrupted, _ := console.Interrupts(ctx)
-			return stopApp(ctx, m, name, interrupted.Done(), func() error { return m.Down(ctx, name, timeout, volumes) })
+			return stopApp(ctx, m, name, nil, interrupted.Done(), func() error { return m.Down(ctx, name, timeout, volumes) })
 		}),
 	}
 	flags := cmd.Flags()

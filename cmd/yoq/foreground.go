@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,6 +19,10 @@ import (
 // foreground applies an app, shows its output until it ends or is interrupted, and stops it.
 func (f *upFlags) foreground(ctx context.Context, m *app.Manager, loaded *manifest.App) error {
 	before, _ := m.Summary(ctx, loaded.App) // It may be new.
+	var spared []string
+	if len(f.Only) > 0 {
+		spared = m.Bystanders(ctx, loaded.App, f.Only)
+	}
 	running, again := console.Interrupts(ctx)
 	running, end := context.WithCancel(running)
 	defer end()
@@ -32,7 +37,7 @@ func (f *upFlags) foreground(ctx context.Context, m *app.Manager, loaded *manife
 	options := engine.LogOptions{Tail: -1, Since: time.Now()}
 	follower.Go(func() {
 		defer end() // as when our output is closed
-		followErr = errors.Join(m.Follow(following, loaded.App, nil, options, logs.Print), logs.Flush())
+		followErr = errors.Join(m.Follow(following, loaded.App, f.Only, options, logs.Print), logs.Flush())
 	})
 
 	var ours bool
@@ -47,7 +52,7 @@ func (f *upFlags) foreground(ctx context.Context, m *app.Manager, loaded *manife
 	}
 	var stopErr error
 	if ours {
-		stopErr = stopApp(ctx, m, loaded.App, again, func() error { return m.Stop(ctx, loaded.App, f.timeout) })
+		stopErr = stopApp(ctx, m, loaded.App, spared, again, func() error { return m.Stop(ctx, loaded.App, spared, f.timeout) })
 	}
 	stopFollowing()
 	follower.Wait()
@@ -63,21 +68,21 @@ func (f *upFlags) attend(ctx context.Context, m *app.Manager, loaded *manifest.A
 		printError(err)
 	}
 
-	watched := [][]string{nil}
+	watched := [][]string{f.Only}
 	if f.exitFrom != "" {
 		watched = [][]string{{f.exitFrom}}
 	} else if f.abort {
 		for _, s := range r.Snapshot.Services {
-			if s.Replicas > 0 {
+			if s.Replicas > 0 && slices.Contains(r.Scope, s.Name) {
 				watched = append(watched, []string{s.Name})
 			}
 		}
 	}
 	ended := make(chan error, len(watched))
-	for _, names := range watched {
+	for i, names := range watched {
 		go func() {
 			status, err := m.AwaitEnd(ctx, loaded.App, names)
-			if names == nil {
+			if i == 0 && f.exitFrom == "" {
 				status = min(status, 1)
 			}
 			ended <- exitWith(status, err)
@@ -120,7 +125,7 @@ func (f *upFlags) develop(ctx context.Context, m *app.Manager, loaded *manifest.
 }
 
 // stopApp runs stop, and kills the app's containers if impatient is closed meanwhile.
-func stopApp(ctx context.Context, m *app.Manager, name string, impatient <-chan struct{}, stop func() error) error {
+func stopApp(ctx context.Context, m *app.Manager, name string, spared []string, impatient <-chan struct{}, stop func() error) error {
 	stopped := make(chan error, 1)
 	go func() { stopped <- stop() }()
 	hint := time.After(time.Second)
@@ -131,7 +136,7 @@ func stopApp(ctx context.Context, m *app.Manager, name string, impatient <-chan 
 		case <-hint:
 			console.Board{}.Say(name, "stopping; Ctrl-C kills")
 		case <-impatient:
-			return errors.Join(m.Kill(ctx, name), <-stopped)
+			return errors.Join(m.Kill(ctx, name, spared), <-stopped)
 		}
 	}
 }

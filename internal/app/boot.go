@@ -18,10 +18,11 @@ import (
 // in the order of its dependencies. Workers that have succeeded do not run again.
 func (m *Manager) Boot(ctx context.Context) error {
 	containers, errs := m.engine.Containers(ctx)
+	halted := map[string]bool{}
 	for _, c := range containers {
 		// Its policy would start it in a moment, whatever it depends on.
 		if c.Status == engine.Restarting && c.Config.Role != nil {
-			errs = errors.Join(errs, m.engine.Halt(ctx, c.ID, nil))
+			halted[c.ID], errs = true, errors.Join(errs, m.engine.Halt(ctx, c.ID, nil))
 		}
 	}
 	for _, c := range slices.Backward(containers) {
@@ -35,11 +36,24 @@ func (m *Manager) Boot(ctx context.Context) error {
 	}
 	apps, err := m.db.Apps(ctx)
 	return errors.Join(errs, err, inParallel(apps, func(app state.App) error {
-		if err := m.locked(ctx, appLock, app.Name, func() error { return m.restore(ctx, app.Name) }); err != nil {
+		err := m.locked(ctx, appLock, app.Name, func() error { return errors.Join(m.restore(ctx, app.Name), m.unhalt(ctx, app.Name, halted)) })
+		if err != nil {
 			return fmt.Errorf("app %s: %w", app.Name, err)
 		}
 		return nil
 	}))
+}
+
+// unhalt hands back to their restart policy those whose turn has not come, as when a dependency is slow to recover.
+func (m *Manager) unhalt(ctx context.Context, app string, halted map[string]bool) error {
+	row, rowErr := m.db.App(ctx, app)
+	members, errs := m.engine.Members(ctx, app, "")
+	for _, c := range members {
+		if role := c.Config.Role; halted[c.ID] && row.Enabled && !row.Overrides[role.Name].Disabled && role.Stage == container.Current {
+			errs = errors.Join(errs, ignoreGone(m.engine.StartAfter(ctx, c.ID, nil)))
+		}
+	}
+	return errors.Join(ignoreGone(rowErr), errs)
 }
 
 // restore starts an app's services as its last completed release has them. If

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 
@@ -58,6 +59,10 @@ func (m *Manager) Rollback(ctx context.Context, to Release) (Release, error) {
 		if w.kind != container.Worker && !record.hasImage(w) {
 			return Release{}, fmt.Errorf("release %s never had an image for %s; choose another", to.ID, name)
 		}
+	}
+	if now, err := m.Current(ctx, record.Snapshot.App); err == nil && now.Status == rollout.Completed && now.Hash() == to.Hash() &&
+		maps.Equal(now.Images, to.Images) && maps.EqualFunc(now.Configs, to.Configs, maps.Equal) {
+		m.observer.Warn(fmt.Sprintf("release %s is the same as the current one; `yoq history --app` lists earlier ones for --release", to.ID))
 	}
 	return m.reapply(ctx, record.Snapshot.App, func() (Record, error) { return record, nil })
 }

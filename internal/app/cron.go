@@ -42,12 +42,26 @@ func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron)
 	return timetable(c, anchor)
 }
 
+// scheduled returns the id of the release whose crons are to fire, if any. Until
+// one has been completed, one will do that only a slow replica has failed.
+func (m *Manager) scheduled(ctx context.Context, app state.App) string {
+	if !app.Enabled {
+		return ""
+	} else if app.Serving != "" {
+		return app.Serving
+	}
+	if r, err := m.Current(ctx, app.Name); err == nil && !r.Status.Unfinished() && r.OnlyUnhealthy() {
+		return r.ID
+	}
+	return ""
+}
+
 // fireCrons runs until ctx ends. A time that passes while the machine is off is not made up for.
-func (m *Manager) fireCrons(ctx context.Context, app state.App) error {
+func (m *Manager) fireCrons(ctx context.Context, app state.App, release string) error {
 	var r Release
 	var err error
-	if app.Serving != "" {
-		if r, err = m.Release(ctx, app.Name, app.Serving); err != nil {
+	if release != "" {
+		if r, err = m.Release(ctx, app.Name, release); err != nil {
 			return err
 		}
 	}
@@ -85,7 +99,7 @@ func sleepUntil(ctx context.Context, due time.Time) error {
 // share a log and cannot overlap.
 func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) error {
 	return m.locked(ctx, cronLock, r.Snapshot.App, func() error {
-		if app, err := m.db.App(ctx, r.Snapshot.App); err != nil || !app.Enabled || app.Serving != r.ID {
+		if app, err := m.db.App(ctx, r.Snapshot.App); err != nil || m.scheduled(ctx, app) != r.ID {
 			return ignoreGone(err)
 		}
 		tmpl, err := m.template(ctx, r, newTranslator(r.Snapshot, r.Sensitive), workloadsOf(r.Snapshot)[name])

@@ -66,17 +66,52 @@ func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, ac
 
 // disable gives up any release under way, and calls work once nothing more will be started.
 func (m *Manager) disable(ctx context.Context, app string, work func() error) error {
-	if err := m.locked(ctx, cronLock, app, func() error { return m.db.DisableApp(ctx, app) }); err != nil {
-		return err
+	for {
+		// An apply that has the claim ends on seeing this, but may have yet to store its release.
+		claim, claimErr := m.claim(app)
+		err := m.locked(ctx, cronLock, app, func() error { return m.db.DisableApp(ctx, app) })
+		if m.engine.Announce(); claimErr == nil {
+			defer claim.Close()
+		}
+		switch {
+		case err != nil:
+			return err
+		case claimErr == nil:
+			return m.locked(ctx, appLock, app, work)
+		case !errors.Is(claimErr, ErrBusy):
+			return claimErr
+		}
+		if err := sleep(ctx, 10*glance); err != nil {
+			return err
+		}
 	}
-	m.engine.Announce()
-	return m.locked(ctx, appLock, app, work)
 }
 
-// Stop stops an app's containers, each before what it depends on, and keeps them.
-func (m *Manager) Stop(ctx context.Context, app string, timeout *time.Duration) error {
+// Bystanders lists an app's workloads that are running or scheduled, and not among these.
+func (m *Manager) Bystanders(ctx context.Context, app string, named []string) (others []string) {
+	members, _ := m.engine.Members(ctx, app, "") // The apply that follows meets the same error.
+	row, _ := m.db.App(ctx, app)
+	for _, c := range members {
+		if role := c.Config.Role; (c.Active() || role.Kind == container.Cron && row.Enabled) && !slices.Contains(named, role.Name) {
+			others = append(others, role.Name)
+		}
+	}
+	return others
+}
+
+// Stop stops an app's containers, each before what it depends on, and keeps
+// them. If any workloads are spared, the app stays enabled.
+func (m *Manager) Stop(ctx context.Context, app string, spared []string, timeout *time.Duration) error {
 	return m.disable(ctx, app, func() error {
+		if len(spared) > 0 {
+			if err := errors.Join(m.db.UpdateApp(ctx, app, func(a *state.App) { a.Enabled = true }), m.engine.Monitor()); err != nil {
+				return err
+			}
+		}
 		return m.eachWorkload(ctx, app, true, func(replicas []engine.Container) error {
+			if slices.Contains(spared, replicas[0].Config.Role.Name) {
+				return nil
+			}
 			return inParallel(replicas, func(c engine.Container) error {
 				err := m.engine.Halt(ctx, c.ID, timeout)
 				if err == nil && c.Active() {
@@ -89,10 +124,12 @@ func (m *Manager) Stop(ctx context.Context, app string, timeout *time.Duration) 
 }
 
 // Kill cuts a [Manager.Stop] or a [Manager.Down] short.
-func (m *Manager) Kill(ctx context.Context, app string) error {
+func (m *Manager) Kill(ctx context.Context, app string, spared []string) error {
 	members, err := m.engine.Members(ctx, app, "")
 	return errors.Join(err, inParallel(members, func(c engine.Container) error {
-		_ = m.engine.Kill(ctx, c.ID, unix.SIGKILL) // It may have ended by itself.
+		if !slices.Contains(spared, c.Config.Role.Name) {
+			_ = m.engine.Kill(ctx, c.ID, unix.SIGKILL) // It may have ended by itself.
+		}
 		return nil
 	}))
 }

@@ -117,7 +117,8 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 	}
 	for _, app := range apps {
 		if app.Enabled && app.Monitored {
-			duties["fire the crons of "+app.Name+" "+app.Serving] = func(ctx context.Context) error { return m.fireCrons(ctx, app) }
+			release := m.scheduled(ctx, app)
+			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
 		}
 	}
 	return duties, errors.Join(containersErr, workingErr, appsErr)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"yoq/internal/container"
 	"yoq/internal/crash"
@@ -19,10 +20,24 @@ func (m *Manager) Pause(ctx context.Context, app, service string, paused bool) e
 		o.Paused = paused
 		return nil
 	}, func(d *driver, replicas []engine.Container) error {
-		return inParallel(replicas, func(c engine.Container) error {
-			return ignoreGone(m.engine.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
-		})
+		return inParallel(replicas, func(c engine.Container) error { return d.setPaused(ctx, c, paused) })
 	})
+}
+
+func (m *Manager) setPaused(ctx context.Context, c engine.Container, paused bool) error {
+	return ignoreGone(m.engine.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
+}
+
+// enforceOverride finishes what a killed command had stored.
+func (d *deployment) enforceOverride(ctx context.Context, c engine.Container) (err error) {
+	o := d.overrides[c.Config.Role.Name]
+	if c.Config.Role.Paused != o.Paused {
+		err = d.setPaused(ctx, c, o.Paused)
+	}
+	if o.Disabled && c.Active() {
+		err = errors.Join(err, d.stop(ctx, c, true))
+	}
+	return err
 }
 
 // Disable stops a service and keeps it stopped, or starts it again.
@@ -32,6 +47,8 @@ func (m *Manager) Disable(ctx context.Context, app, service string, disabled boo
 		return nil
 	}, func(d *driver, replicas []engine.Container) error {
 		if !disabled {
+			// Releases have passed it by. One that runs may be ahead of the serving release, and stays.
+			d.Keep = slices.ContainsFunc(replicas, isUp)
 			return d.converge(ctx)
 		}
 		return inParallel(replicas, func(c engine.Container) error { return d.stop(ctx, c, true) })

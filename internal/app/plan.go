@@ -102,6 +102,13 @@ func (d *deployment) plan(ctx context.Context) (rollout.Policy, []rollout.Target
 		}
 		follows := slices.ContainsFunc(t.DependsOn, func(dep string) bool { return renewed[dep] && t.Dependencies[dep].Restart })
 		planned[name] = d.planService(t, holders, d.Recreate || follows)
+		if d.sparing { // One that stopped for its successor must not run beside it.
+			planned[name] = slices.DeleteFunc(planned[name], func(t rollout.Target) bool {
+				place := slot{name, t.Replica}
+				return t.Keeps != "" && holders[place].Config.Role.Stage == container.Previous &&
+					slices.ContainsFunc(members, func(c engine.Container) bool { return slotOf(c) == place && c.ID != t.Keeps && c.Active() })
+			})
+		}
 		renewed[name] = slices.ContainsFunc(planned[name], func(t rollout.Target) bool { return t.Replaces != "" })
 	}
 	// A worker runs for the sake of what is about to be launched, or because it has not yet succeeded as it is.
@@ -159,17 +166,20 @@ func (d *deployment) plan(ctx context.Context) (rollout.Policy, []rollout.Target
 
 func (d *deployment) planService(t *template, holders map[slot]engine.Container, force bool) (targets []rollout.Target) {
 	outdated := func(c engine.Container) bool { return force || !d.Keep && c.Config.Role.Hash != t.role.Hash }
-	count, contested := t.replicas(d.overrides[t.Name]), false
+	count, contested, serving := t.replicas(d.overrides[t.Name]), false, false
 	for replica := 1; replica <= count; replica++ {
 		c, held := holders[slot{t.Name, replica}]
 		contested = contested || held && outdated(c) && isServing(c)
+		serving = serving || held && isServing(c)
 	}
+	// A health check would keep a new replica out of traffic by itself.
+	joins := serving && !contested && !d.Quick && !t.request.Config.Checked()
 	for replica := 1; replica <= count; replica++ {
 		switch c, held := holders[slot{t.Name, replica}]; {
 		case !held:
-			targets = append(targets, rollout.Target{Replica: replica, Batched: contested})
+			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins})
 		case outdated(c):
-			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Replaces: c.ID, Exclusive: !isServing(c) || t.excludes(c.Config)})
+			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins, Replaces: c.ID, Exclusive: !isServing(c) || t.excludes(c.Config)})
 		case !isServing(c) || c.Config.Role.Stage != container.Current:
 			targets = append(targets, rollout.Target{Replica: replica, Keeps: c.ID})
 		}

@@ -43,6 +43,9 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 	if t.Kind == string(container.Worker) {
 		return d.awaitSuccess(ctx, *o.ours)
 	}
+	if t.Joins {
+		return d.join(ctx, *o.ours)
+	}
 	want := readiness{listening: t.Batched && !d.Quick}
 	if o.old != nil && want.listening {
 		want.ports = o.old.TCP().Listening
@@ -54,6 +57,20 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 		return nil
 	}
 	return d.awaitReady(ctx, o.ours.ID, want)
+}
+
+// join gives a replica traffic once it listens as the others do.
+func (d *deployment) join(ctx context.Context, c engine.Container) error {
+	var ports map[uint16]bool
+	if sibling, err := d.Replica(ctx, d.app, c.Config.Role.Name, 0); err == nil {
+		ports = sibling.TCP().Listening
+	}
+	if len(ports) > 0 {
+		if err := d.awaitListening(ctx, c, ports); err != nil {
+			return err
+		}
+	}
+	return d.restage(ctx, c, container.Current)
 }
 
 var errRemoved = rollout.Failure{Reason: rollout.ProcessFailed, Detail: "its container was removed"}
@@ -138,7 +155,7 @@ func (m *Manager) awaitHealth(ctx context.Context, c engine.Container, timeout t
 }
 
 // awaitListening stands in for a health check when a replica is to take over
-// traffic. Only an exit fails it: a new version is free to listen elsewhere.
+// traffic. Only an exit fails it: a new version may be slow, or listen elsewhere.
 func (m *Manager) awaitListening(ctx context.Context, c engine.Container, before map[uint16]bool) (err error) {
 	var ports []uint16
 	for _, p := range c.Config.Ports {
@@ -149,18 +166,19 @@ func (m *Manager) awaitListening(ctx context.Context, c engine.Container, before
 	for began := time.Now(); time.Since(began) < patience; {
 		if c, err = m.engine.Container(ctx, c.ID); err != nil {
 			return err
-		} else if !isUp(c) && c.ExitCode != 0 {
+		} else if isServer := len(before)+len(ports) > 0; !isUp(c) && (c.ExitCode != 0 || isServer) {
 			return exited(c)
 		}
 		now := c.TCP().Listening
 		listens := !slices.ContainsFunc(ports, func(p uint16) bool { return !now[p] }) && (len(before) == 0 || len(now) > 0)
 		if !isUp(c) || listens && time.Since(c.Started) >= settling {
-			break
+			return nil
 		}
 		if err := sleep(ctx, 2*glance); err != nil {
 			return err
 		}
 	}
+	m.observer.Warn(fmt.Sprintf("%s does not listen after %s, and gets traffic anyway; give it a health check", c.Name, patience))
 	return nil
 }
 

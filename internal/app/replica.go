@@ -49,7 +49,7 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 		return err
 	}
 	stage, old := container.Current, container.Config{}
-	if t.Batched {
+	if t.Batched || t.Joins {
 		stage = container.Next
 	}
 	var stopOld func(context.Context) error
@@ -234,7 +234,10 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 // completed, all else that it has no place for.
 func (d *deployment) finish(ctx context.Context, r Release) error {
 	members, err := d.engine.Members(ctx, d.app, "")
-	if err != nil || d.sparing {
+	if err != nil {
+		return err
+	}
+	if err = inParallel(members, func(c engine.Container) error { return d.enforceOverride(ctx, c) }); d.sparing {
 		return err
 	}
 	completed, holders := r.Rollout.Outcome == rollout.Completed, incumbents(members)
@@ -244,13 +247,13 @@ func (d *deployment) finish(ctx context.Context, r Release) error {
 		w, wanted := d.workloads[role.Name]
 		misplaced := w.kind != role.Kind || role.Replica > w.replicas(d.overrides[role.Name]) || holders[slotOf(c)].ID != c.ID
 		if d.templates[role.Name] == nil {
-			misplaced = !wanted && !d.partial
+			misplaced = !wanted && !d.partial && len(d.Asked) == 0
 		}
 		byHand := role.Replica == 0
 		return !replaced && (!completed || !misplaced || byHand)
 	})
 	if completed && !d.partial { // First, so that no cron that has gone is started again.
-		err = d.serve(ctx, r)
+		err = errors.Join(err, d.serve(ctx, r))
 	}
 	return errors.Join(err, inParallel(obsolete, func(c engine.Container) error { return d.retire(ctx, c) }))
 }

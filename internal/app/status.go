@@ -89,16 +89,16 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 		w := all[name]
 		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name])}
 		s.Containers = slices.DeleteFunc(slices.Clone(members), func(c engine.Container) bool { return c.Config.Role.Name != name })
+		if w.kind == container.Cron && m.scheduled(ctx, app) != "" {
+			if next, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
+				s.NextRun = next(time.Now()).Unix()
+			}
+		}
 		s.judge(app.Overrides[name], app.Enabled, current.Status.Unfinished())
 		for _, t := range current.Rollout.Targets {
 			// A replica that was left running may have recovered.
 			if t.Name == name && t.Failure.Reason != "" && (t.Batched || t.Replica == 0 || s.Status != "running") {
 				s.Cause = "release " + current.ID + ": " + t.Failure.Detail
-			}
-		}
-		if w.kind == container.Cron && app.Enabled && app.Serving != "" {
-			if next, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
-				s.NextRun = next(time.Now()).Unix()
 			}
 		}
 		statuses = append(statuses, s)
@@ -150,7 +150,7 @@ func (s *Status) judge(o state.Override, enabled, rolling bool) {
 		s.Status = "restarting"
 	case failed:
 		s.Status = "failed"
-	case s.Kind == container.Cron && enabled:
+	case s.NextRun != 0:
 		s.Status = "scheduled"
 	case s.Kind == container.Worker && ended:
 		s.Status = "succeeded"

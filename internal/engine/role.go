@@ -56,8 +56,15 @@ func (e *Engine) updateEndpoint(id string, change func(*network.Endpoint)) error
 // called when all is ready but the program, and the ports are bound.
 func (e *Engine) StartAfter(ctx context.Context, id string, first func(context.Context) error) error {
 	return e.locked(ctx, id, func(c *state.Container) error {
-		if _, notRunning := e.runOf(*c); notRunning == nil {
+		if run, notRunning := e.runOf(*c); notRunning == nil && c.Desired == state.Running {
 			return nil
+		} else if notRunning == nil { // A stop was abandoned, and it may be on its way out.
+			if err := terminate(ctx, run, c.Config, nil); err != nil {
+				return err
+			}
+			if err := e.release(id); err != nil {
+				return err
+			}
 		}
 		attachment, err := e.startByHand(ctx, c, Console{first: first})
 		if err == nil {

@@ -76,6 +76,8 @@ type Target struct {
 	Batched bool `json:"batched,omitempty"`
 	// Exclusive is set if launching it stops the replica that it replaces.
 	Exclusive bool `json:"exclusive,omitempty"`
+	// Joins is for the caller: it is not batched, but joins replicas that have traffic.
+	Joins bool `json:"joins,omitempty"`
 	// These name containers, for the caller: the one that it replaces, or the
 	// one that need only be started.
 	Replaces string `json:"replaces,omitempty"`

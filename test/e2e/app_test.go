@@ -90,6 +90,13 @@ func TestForegroundUp(t *testing.T) {
 		if result := term.Wait(); result.Status != 4 || h.Yoq("ps", "-q") != "" {
 			t.Errorf("ended with %+v, and left %q running", result, h.Yoq("ps", "-q"))
 		}
+
+		// Given names, it leaves alone what else was running.
+		h.Yoq("up", "-d", "db")
+		if result := h.Try(h.Command("yoq", "up", "test")); result.Status != 1 {
+			t.Errorf("ended with %+v", result)
+		}
+		expectContainers(t, h, "app-db-1")
 		h.Yoq("down")
 	})
 }

@@ -94,7 +94,14 @@ func TestServiceControlsAndBoot(t *testing.T) {
 		h.Yoq("run", "-d", "--name", "once", testhost.Busybox, "sleep", "600")
 		h.Yoq("service", "scale", "web", "2")
 		h.Yoq("service", "pause", "paused")
-		h.Yoq("service", "disable", "off")
+		killed := func(step string, args ...string) {
+			cmd := h.Command("yoq", args...)
+			cmd.Env = append(cmd.Env, crash.Variable+"="+step)
+			h.Try(cmd)
+		}
+		killed("service.stored", "service", "disable", "off")
+		manifest = strings.Replace(manifest, webManifest("off", 1, 1, 8082, ""), webManifest("off", 7, 1, 8082, ""), 1)
+		writeManifest(t, h, manifest)
 		h.Yoq("up", "-d")
 
 		answers := func(want map[int]bool) {
@@ -122,13 +129,13 @@ func TestServiceControlsAndBoot(t *testing.T) {
 		}
 		h.Yoq("service", "play", "paused")
 		h.Yoq("service", "enable", "off")
-		answers(map[int]bool{8081: true, 8082: true})
+		if got := h.Output(h.Command("curl", "-fsS", "localhost:8081/version", "localhost:8082/version")); got != "1\n7" {
+			t.Errorf("they came back with the versions %q", got)
+		}
 
 		// A reboot in the middle of a release leaves it to be finished.
 		writeManifest(t, h, strings.Replace(manifest, "echo 1", "echo 2", 1))
-		cmd := h.Command("yoq", "up", "-d")
-		cmd.Env = append(cmd.Env, crash.Variable+"=rollout.switching")
-		h.Try(cmd)
+		killed("rollout.switching", "up", "-d")
 		h.Reboot()
 		h.Yoq("boot")
 		eventuallyMatches(h, `(?m)^app +\w+ +completed`, "yoq", "apps")
