@@ -28,7 +28,7 @@ VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCou
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
 VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
-.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures hello linter clean
+.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -68,11 +68,13 @@ lint: linter
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated
 
-fixtures: build hello $(IMAGES)
+fixtures: build hello images
 	@scripts/require run test
 
 hello:
 	CGO_ENABLED=0 go build -ldflags '-s -w' -o $(HELLO) ./examples/hello
+
+images: $(IMAGES)
 
 $(WHOLE_IMAGES): MKIMAGES_FLAGS := -whole
 $(IMAGES) $(WHOLE_IMAGES): $(wildcard test/mkimages/*.go)
