@@ -29,7 +29,8 @@ func parseDotenv(text string, lookup func(string) (string, bool), fail, warn fun
 			fail(number, err.Error())
 			continue
 		}
-		value, set := "", true
+		var value string
+		set := true
 		if name, assigned := strings.CutSuffix(name, "="); !assigned {
 			value, set = in.lookup(name)
 			in.added += len(value)

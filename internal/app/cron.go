@@ -23,7 +23,9 @@ func timetable(c manifest.Cron, anchor time.Time) (func(after time.Time) time.Ti
 		return s.Next, nil
 	}
 	every := time.Duration(c.Every)
-	return func(after time.Time) time.Time { return anchor.Add((max(after.Sub(anchor), 0)/every + 1) * every) }, nil
+	return func(after time.Time) time.Time {
+		return anchor.Add(max(after.Sub(anchor), 0).Truncate(every) + every)
+	}, nil
 }
 
 // cronTimetable counts from the last run or else from the container's making,

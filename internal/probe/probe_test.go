@@ -78,7 +78,7 @@ func TestVerdicts(t *testing.T) {
 	p := container.Probe{Interval: time.Second, StartPeriod: 5 * time.Second, Retries: 2}
 	h, refused := probe.Health{State: probe.Starting}, errors.New("refused")
 	for _, step := range []struct {
-		age     time.Duration
+		age     int // in milliseconds
 		failure error
 		want    probe.State
 	}{
@@ -93,7 +93,7 @@ func TestVerdicts(t *testing.T) {
 		{11000, refused, probe.Healthy},
 		{12000, refused, probe.Unhealthy},
 	} {
-		if h = h.After(p, step.age*time.Millisecond, step.failure); h.State != step.want {
+		if h = h.After(p, time.Duration(step.age)*time.Millisecond, step.failure); h.State != step.want {
 			t.Fatalf("at %d ms it is %+v, not %s", step.age, h, step.want)
 		}
 	}

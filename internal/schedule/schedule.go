@@ -32,7 +32,7 @@ func Parse(expr, timezone string) (*Schedule, error) {
 	}
 	fields, err := parseFields(strings.Fields(strings.ToLower(expr)))
 	if err != nil {
-		return nil, fmt.Errorf(`bad schedule %.80q: %.100s; write minute, hour, day, month and weekday, as in "30 2 * * mon-fri", or @hourly, @daily, @weekly, @monthly or @yearly`, expr, err)
+		return nil, fmt.Errorf(`bad schedule %.80q: %.100w; write minute, hour, day, month and weekday, as in "30 2 * * mon-fri", or @hourly, @daily, @weekly, @monthly or @yearly`, expr, err)
 	}
 	fields.Location = time.UTC
 	s := &Schedule{fields, zone}

@@ -133,7 +133,7 @@ type Report struct {
 // NewReport returns the JSON form of a release that has just been carried out.
 func NewReport(r app.Release) Report {
 	v := newRelease(r)
-	return Report{r.Snapshot.App, r.ID, v.Completed, v.Progress.Failed, v.Core, Counts(workloadsOf(r)), v.Rollout}
+	return Report{r.Snapshot.App, r.ID, v.Completed, v.Failed, v.Core, Counts(workloadsOf(r)), v.Rollout}
 }
 
 // Training counts an app's jobs that have been started.

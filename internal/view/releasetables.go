@@ -26,7 +26,7 @@ var (
 		if s.Previous != nil {
 			previous = s.Previous.ID
 		}
-		return []string{s.App, s.ReleaseID, string(s.Status), state, s.targets(), fmt.Sprint(s.Counts.Services), s.age(), previous}
+		return []string{s.App, s.ReleaseID, string(s.Status), state, s.targets(), fmt.Sprint(s.Services), s.age(), previous}
 	}}
 	History = Listing[HistoryEntry]{[]string{"RELEASE", "TRIGGER", "STATUS", "TARGETS", "SNAPSHOT", "CREATED", "MESSAGE"}, func(e HistoryEntry) []string {
 		trigger := string(e.Trigger)
