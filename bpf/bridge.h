@@ -8,6 +8,9 @@
 /* Set before loading. */
 volatile const __be32 gateway, subnet_mask;
 volatile const __u32 lowest_link;
+/* Whether the kernel can deliver into a container in one pass. That skips the
+ * filters on the way in, which would only have counted the packet. */
+volatile const bool redirect_to_peer;
 
 enum drop_reason {
 	DROP_POLICY,
@@ -61,7 +64,7 @@ static __always_inline struct link *link_of(const struct __sk_buff *skb)
 	return bpf_map_lookup_elem(&links, &ifindex);
 }
 
-static __always_inline void count_packet(const struct __sk_buff *skb, __u32 ifindex)
+static __always_inline void count_for_link(const struct __sk_buff *skb, __u32 ifindex)
 {
 	struct link *link = bpf_map_lookup_elem(&links, &ifindex);
 

@@ -4,8 +4,8 @@
  * the query around. Whatever is unknown or unusual goes on, untouched, to the
  * resolver in userspace, which knows the same names. */
 
-#include "bridge.h"
 #include "dns.h"
+#include "pairs.h"
 #include "udp.h"
 
 #define NAME_SIZE 128
@@ -241,5 +241,8 @@ int dns_intercept(struct __sk_buff *skb)
 	if (write_records(skb, &q, record) || write_headers(skb, &q.net))
 		return TC_ACT_SHOT;
 	counters->hits++;
-	return bpf_redirect(skb->ifindex, 0);
+	if (!redirect_to_peer)
+		return bpf_redirect(skb->ifindex, 0);
+	count(skb);
+	return bpf_redirect_peer(skb->ifindex, 0);
 }

@@ -17,9 +17,6 @@
 #define FNV_OFFSET_BASIS 2166136261u
 #define FNV_PRIME 16777619u
 
-/* Set before loading, if the kernel can deliver into a container in one pass. */
-volatile const bool redirect_to_peer;
-
 /* One value, so that a change is atomic. The draining backends come last. */
 struct service {
 	__u16 eligible, total;
@@ -182,7 +179,6 @@ int lb_deliver(struct __sk_buff *skb)
 		return NEXT_FILTER;
 	if (!redirect_to_peer)
 		return bpf_redirect(*ifindex, 0);
-	/* That skips the receiver's filters, which would only have counted it. */
-	count_packet(skb, *ifindex);
+	count_for_link(skb, *ifindex);
 	return bpf_redirect_peer(*ifindex, 0);
 }

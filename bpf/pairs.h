@@ -37,3 +37,20 @@ static __always_inline struct pair_traffic *pair_of(const struct __sk_buff *skb)
 	bpf_map_update_elem(&pairs, &key, &zero, BPF_NOEXIST);
 	return bpf_map_lookup_elem(&pairs, &key);
 }
+
+/* Counts an IP packet for its link, and for the pair in its note. */
+static __always_inline void count(const struct __sk_buff *skb)
+{
+	__u32 flags = skb->cb[NOTE_FLAGS];
+	struct pair_traffic *pair = skb->cb[NOTE_SERVER] ? pair_of(skb) : NULL;
+
+	count_for_link(skb, skb->ifindex);
+	if (!pair)
+		return;
+	__sync_fetch_and_add(&pair->packets, 1);
+	__sync_fetch_and_add(&pair->bytes, skb->len - ETH_HLEN);
+	if (flags & NOTE_OPENS)
+		__sync_fetch_and_add(&pair->flows, 1);
+	if (flags & NOTE_RESET)
+		__sync_fetch_and_add(&pair->resets, 1);
+}

@@ -101,6 +101,11 @@ static __always_inline bool denied(const struct __sk_buff *skb)
 	return true;
 }
 
+static __always_inline bool is_query(const struct packet *p)
+{
+	return p->tuple.daddr == gateway && p->tuple.dport == bpf_htons(DNS_PORT) && p->tuple.protocol == IPPROTO_UDP;
+}
+
 /* Queries would fill the table, and every container may make them. */
 static __always_inline bool worth_tracking(const struct __sk_buff *skb, const struct packet *p)
 {
@@ -162,7 +167,7 @@ static __always_inline bool on_course(const struct packet *p, const struct track
 static __always_inline int judge(struct __sk_buff *skb, struct link *link, const struct packet *p)
 {
 	__be32 backend = skb->cb[NOTE_BACKEND];
-	struct track t = find_flow(&p->tuple);
+	struct track t = is_query(p) ? (struct track){} : find_flow(&p->tuple);
 
 	if (backend == NO_BACKEND)
 		return drop(link, DROP_NO_BACKEND);

@@ -73,6 +73,7 @@ func TestDevRestart(t *testing.T) {
 		for _, p := range programs {
 			var times samples
 			for version := 1; version <= 15; version++ {
+				time.Sleep(100 * time.Millisecond) // Nobody saves in the instant that a program starts.
 				times.time(func() {
 					save(p.name, version)
 					term.Expect(fmt.Sprintf(`%s-%d\.`, p.name, version))

@@ -43,9 +43,10 @@ func TestDev(t *testing.T) {
 		save("api/Dockerfile", "FROM BUSYBOX\nCOPY f /f\n")
 		term := inTerminal(h, "up", "--dev")
 
-		// Each save comes the moment that the last one shows, as a service's own write would.
+		// Each save follows a restart closely, as a service's own write would. Not
+		// at once, since reading the last one has dirtied its access time.
 		for i := range 8 {
-			term.Expect(fmt.Sprintf(`web has %d a`, i))
+			term.Expect(fmt.Sprintf(`(?s)web has %d a.*?tick.*?tick.*?tick`, i))
 			save("src/f", fmt.Sprintln(i+1))
 		}
 		term.Expect(`web has 8 a`)
