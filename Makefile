@@ -64,6 +64,7 @@ fuzz:
 lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
+	go vet -tags netgo,osusergo,bench,vm ./...
 	$(GOLANGCI) run
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated

@@ -32,7 +32,7 @@ func open(t *testing.T, dir string) *DB {
 
 // Databases made by these exist, so a change belongs in a new migration.
 func TestReleasedMigrationsAreUnchanged(t *testing.T) {
-	for i, want := range []string{"4e1d0f16941e2b68", "53106e83864e556a", "ca1a4e39d1482861"} {
+	for i, want := range []string{"4e1d0f16941e2b68", "53106e83864e556a", "ca1a4e39d1482861", "c0d263a3b98a15f5"} {
 		if got := fmt.Sprintf("%.8x", sha256.Sum256([]byte(migrations[i]))); got != want {
 			t.Errorf("migration %d has the digest %s, not %s", i, got, want)
 		}
