@@ -25,6 +25,7 @@ import (
 
 	"yoq/build"
 	"yoq/image"
+	"yoq/internal/certs"
 	"yoq/internal/keeper"
 	"yoq/internal/lock"
 	"yoq/internal/rundir"
@@ -42,6 +43,7 @@ type Engine struct {
 	builds    *build.Cache
 	addresses *network.Registry
 	keeper    keeper.Client
+	certs     *certs.Store
 }
 
 // Enter prepares the process for [Open]. For an ordinary user it may execute
@@ -82,6 +84,7 @@ func Open(ctx context.Context, home string) (_ *Engine, err error) {
 	if e.db, err = state.Open(ctx, e.home); err != nil {
 		return nil, err
 	}
+	e.certs = certs.New(e)
 	return e, nil
 }
 

@@ -30,6 +30,11 @@ func (e *Engine) Secret(ctx context.Context, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	return e.Unseal(name, sealed)
+}
+
+// Unseal undoes [Engine.Seal].
+func (e *Engine) Unseal(name string, sealed []byte) ([]byte, error) {
 	key, err := e.readKey()
 	if err != nil {
 		return nil, err
@@ -52,20 +57,28 @@ func (e *Engine) readKey() (*secret.Key, error) {
 	return key, err
 }
 
-// sealingKey makes a key only while there is no secret, and otherwise demands
-// the one that they have, so that no store comes to need two.
+// sealingKey makes a key only while nothing is sealed, and otherwise demands
+// the one that was used, so that no store comes to need two.
 func (e *Engine) sealingKey(ctx context.Context) (*secret.Key, error) {
-	names, err := e.db.SecretNames(ctx)
-	if err != nil {
+	name, sealed, err := e.db.AnySealed(ctx)
+	if errors.Is(err, state.ErrNotFound) {
+		return secret.EnsureKey(e.keyFile())
+	} else if err != nil {
 		return nil, err
 	}
-	if len(names) == 0 {
-		return secret.EnsureKey(e.keyFile())
-	}
-	if _, err := e.Secret(ctx, names[0]); errors.Is(err, secret.ErrWrongKey) {
+	if _, err := e.Unseal(name, sealed); errors.Is(err, secret.ErrWrongKey) {
 		return nil, err
 	}
 	return e.readKey()
+}
+
+// Seal encrypts a value that is stored elsewhere than among the secrets. [state.DB.AnySealed] must know of the place.
+func (e *Engine) Seal(ctx context.Context, name string, value []byte) ([]byte, error) {
+	key, err := e.sealingKey(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return key.Seal(name, value), nil
 }
 
 func (e *Engine) storeSecret(ctx context.Context, name string, value []byte) error {

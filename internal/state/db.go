@@ -113,6 +113,31 @@ var migrations = []string{`
 		content    BLOB, -- NULL once it is removed
 		PRIMARY KEY (name, version)
 	);
+`, `
+	CREATE TABLE credentials (
+		kind       TEXT NOT NULL,
+		name       TEXT NOT NULL,
+		chain      TEXT NOT NULL,
+		sealed     BLOB NOT NULL, -- as a secret is
+		issuer     TEXT NOT NULL,
+		created_at INTEGER NOT NULL,
+		failures   INTEGER NOT NULL,
+		failure    TEXT NOT NULL,
+		PRIMARY KEY (kind, name)
+	);
+	CREATE TABLE orders (
+		domain   TEXT PRIMARY KEY,
+		app      TEXT NOT NULL,
+		settings TEXT NOT NULL,
+		failures INTEGER NOT NULL,
+		failure  TEXT NOT NULL,
+		retry_at INTEGER NOT NULL
+	) WITHOUT ROWID;
+	CREATE TABLE challenges (
+		domain TEXT PRIMARY KEY,
+		token  TEXT NOT NULL,
+		answer TEXT NOT NULL
+	) WITHOUT ROWID;
 `}
 
 // ErrNotFound reports that there is no such row.
