@@ -15,6 +15,7 @@ import (
 	"yoq/image"
 	"yoq/internal/cgroup"
 	"yoq/internal/engine"
+	"yoq/internal/fdpass"
 	"yoq/internal/lock"
 	"yoq/internal/rundir"
 	"yoq/internal/userns"
@@ -56,7 +57,17 @@ func Monitor(ctx context.Context, home string) error {
 	if err != nil {
 		return err
 	}
-	m := &monitor{New(e, logObserver{log}), log, map[string]runningDuty{}}
+	m := &monitor{
+		Manager: New(e, logObserver{log}),
+		log:     log,
+		running: map[string]runningDuty{},
+	}
+	socket, err := fdpass.Listen(m.monitorSocket())
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	go m.answer(ctx, socket)
 	replaced := false
 	for {
 		err := e.Until(ctx, func() (bool, error) {

@@ -3,7 +3,9 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,6 +25,11 @@ func (e *Engine) DB() *state.DB { return e.db }
 // Locks returns the table of locks, and the number in it of one for this state directory.
 func (e *Engine) Locks(kind, name string) (lock.Table, int64) {
 	return e.run.Locks(), lock.Number(kind, e.home+"\x00"+name)
+}
+
+// RuntimeFile names a file in the runtime directory that is this state directory's own.
+func (e *Engine) RuntimeFile(kind string) string {
+	return filepath.Join(string(e.run), fmt.Sprintf("%s.%x", kind, lock.Number(kind, e.home)))
 }
 
 // ClaimMonitor takes the lock that says that there is a monitor.
