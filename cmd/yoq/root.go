@@ -33,6 +33,7 @@ func newRootCommand() *cobra.Command {
 		newStatusCommand(), newRunWorkerCommand(), newComposeCommand(),
 		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand())
+	section("Server", newServeCommand(), newTokenCommand(), newAuditCommand())
 	section("Management",
 		group("container", "Manage containers", append(containerCommands(),
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),

@@ -175,8 +175,11 @@ func (m *monitor) dismiss() {
 	}
 }
 
-// logObserver is for work that no command is watching. That never builds or pulls.
+// logObserver is for work that no command is watching.
 type logObserver struct{ log *slog.Logger }
+
+// LogObserver returns an observer that logs warnings, and shows no progress.
+func LogObserver(log *slog.Logger) Observer { return logObserver{log} }
 
 func (o logObserver) Say(subject, message string) { o.log.Debug(subject + ": " + message) }
 func (o logObserver) Warn(message string)         { o.log.Warn(message) }

@@ -138,6 +138,25 @@ var migrations = []string{`
 		token  TEXT NOT NULL,
 		answer TEXT NOT NULL
 	) WITHOUT ROWID;
+`, `
+	CREATE TABLE tokens (
+		name       TEXT PRIMARY KEY,
+		digest     BLOB NOT NULL UNIQUE, -- SHA-256
+		scopes     TEXT NOT NULL,
+		created_at INTEGER NOT NULL,
+		expires_at INTEGER NOT NULL,
+		revoked    INTEGER NOT NULL
+	);
+	CREATE TABLE audit (
+		number      INTEGER PRIMARY KEY,
+		recorded_at INTEGER NOT NULL,
+		actor       TEXT NOT NULL,
+		action      TEXT NOT NULL,
+		target      TEXT NOT NULL,
+		outcome     TEXT NOT NULL,
+		turn        INTEGER NOT NULL, -- counts the actor's entries
+		UNIQUE (actor, turn)
+	);
 `}
 
 // ErrNotFound reports that there is no such row.

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"yoq/internal/api"
+	"yoq/internal/console"
+	"yoq/internal/engine"
+)
+
+type serveFlags struct {
+	port      uint16
+	logFormat string
+}
+
+func newServeCommand() *cobra.Command {
+	f := serveFlags{port: 7700}
+	cmd := &cobra.Command{
+		Use: "serve [flags]", Short: "Serve the HTTP API on 127.0.0.1", Args: takes(0, 0),
+		Long: "Serve the HTTP API on 127.0.0.1, until Ctrl-C.\n\n" +
+			"Requests need the token in the state directory's api_token, which is made if\nit is absent, or one from `yoq token create`.",
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error { return f.serve(ctx, e) }),
+	}
+	flags := cmd.Flags()
+	flags.Func("port", "Serve the API on this `port` (default 7700)", one(&f.port, parsePort))
+	flags.Func("log-format", "Write the log in this `format`: json or text (default json)", one(&f.logFormat, oneOf("json", "text")))
+	return cmd
+}
+
+func parsePort(s string) (uint16, error) {
+	n, err := strconv.ParseUint(s, 10, 16)
+	if err != nil || n == 0 {
+		return 0, fmt.Errorf("%q is not a port; give a number from 1 to 65535", s)
+	}
+	return uint16(n), nil
+}
+
+func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
+	ctx, again := console.Interrupts(ctx)
+	log := slog.New(slog.NewJSONHandler(os.Stderr, nil))
+	if f.logFormat == "text" {
+		log = slog.New(slog.NewTextHandler(os.Stderr, nil))
+	}
+	home, err := engine.Home()
+	if err != nil {
+		return err
+	}
+	server, err := api.New(api.Config{Engine: e, Home: home, Version: version, Log: log})
+	if err != nil {
+		return err
+	}
+	listener, err := listenLocally(f.port, "--port")
+	if err != nil {
+		return err
+	}
+
+	servers, ctx := errgroup.WithContext(ctx)
+	servers.Go(func() error { return server.Serve(ctx, listener) })
+	log.Info("listening", "address", listener.Addr().String(), "version", version)
+
+	ended := make(chan error, 1)
+	go func() { ended <- servers.Wait() }()
+	select {
+	case err := <-ended:
+		log.Info("stopped")
+		return err
+	case <-again:
+		return errors.New("stopped with requests under way")
+	}
+}
+
+// listenLocally names the flag that chooses another port.
+func listenLocally(port uint16, flag string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), port).String())
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another port with %s", err, flag)
+	}
+	return listener, nil
+}

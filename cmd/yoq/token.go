@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"yoq/internal/api"
+	"yoq/internal/engine"
+	"yoq/internal/state"
+	"yoq/internal/view"
+)
+
+func newTokenCommand() *cobra.Command {
+	return group("token", "Manage scoped tokens for the API", newTokenCreateCommand(), newTokenListCommand(), newTokenRevokeCommand())
+}
+
+func newTokenCreateCommand() *cobra.Command {
+	var scopes []api.Scope
+	var ttl time.Duration
+	var json bool
+	cmd := &cobra.Command{
+		Use: "create [flags] NAME", Short: "Make a token, and print it this once", Args: takes(1, 1),
+		Long: "Make a token, and print it this once.\n\nA scope is *, or a resource with :read, :write or :*. The resources are\n" +
+			strings.Join(api.Resources(), ", ") + ".",
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+			token, stored, err := api.CreateToken(ctx, e.DB(), args[0], scopes, ttl)
+			if err != nil {
+				return err
+			} else if json {
+				return view.JSON(os.Stdout, map[string]string{"name": stored.Name, "scopes": view.NewToken(stored).Scopes, "token": token})
+			}
+			_, err = fmt.Println(token)
+			return err
+		}),
+	}
+	cmd.Flags().Func("scope", "Grant a `scope`, such as apps:read; repeat it, or join them with commas", func(list string) error {
+		for text := range strings.SplitSeq(list, ",") {
+			if err := each(&scopes, api.ParseScope)(text); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	cmd.Flags().Func("ttl", "Let it expire after this `time`, such as 30d (default never)", one(&ttl, api.ParseTTL))
+	jsonFlag(cmd, &json)
+	return cmd
+}
+
+func newTokenListCommand() *cobra.Command {
+	var json bool
+	cmd := &cobra.Command{
+		Use: "list", Aliases: []string{"ls"}, Short: "List the tokens' names and scopes", Args: takes(0, 0),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			tokens, err := e.DB().Tokens(ctx)
+			if err != nil {
+				return err
+			}
+			return view.Tokens.Print(os.Stdout, json, view.Map(tokens, view.NewToken))
+		}),
+	}
+	jsonFlag(cmd, &json)
+	return cmd
+}
+
+func newTokenRevokeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "revoke NAME...", Short: "End tokens at once", Args: takes(1, unlimited), ValidArgsFunction: complete(tokenNames),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, names []string) error {
+			return forEach(names, func(name string) (string, error) { return name, api.RevokeToken(ctx, e.DB(), name) })
+		}),
+	}
+}
+
+func tokenNames(ctx context.Context, e *engine.Engine) []string {
+	tokens, _ := e.DB().Tokens(ctx)
+	return view.Map(tokens, func(t state.Token) string { return t.Name })
+}
+
+func newAuditCommand() *cobra.Command {
+	var json bool
+	var limit int
+	cmd := &cobra.Command{
+		Use: "audit [flags]", Short: "List who changed what, newest first", Args: takes(0, 0),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			if limit < 1 {
+				return fmt.Errorf("--limit is %d; give a number above 0", limit)
+			}
+			entries, err := e.DB().AuditLog(ctx, limit)
+			if err != nil {
+				return err
+			}
+			return view.Audit.Print(os.Stdout, json, view.Map(entries, view.NewAuditEntry))
+		}),
+	}
+	cmd.Flags().IntVar(&limit, "limit", api.DefaultAuditLimit, "List at most this `number` of entries")
+	jsonFlag(cmd, &json)
+	return cmd
+}

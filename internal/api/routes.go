@@ -1,0 +1,26 @@
+package api
+
+// routes is the whole API. Tests hold it against openapi.yaml, and try each row with bad tokens.
+func (s *Server) routes() []route {
+	return []route{
+		{method: "GET", pattern: "/health", scope: public, handle: s.health},
+		{method: "GET", pattern: "/version", scope: public, handle: s.getVersion},
+		{method: "GET", pattern: "/openapi.yaml", scope: "status:read", handle: s.openAPI},
+		{method: "GET", pattern: "/v1/audit", scope: "audit:read", handle: s.listAudit},
+
+		// Containers, images, secrets and policies.
+
+		// Apps.
+
+		// Status, metrics and services.
+
+		// Certificates.
+
+		// The dashboard.
+
+		// S3.
+
+		// Clusters.
+		{method: "GET", pattern: "/cluster/status", scope: "cluster:read", handle: s.clusterStatus},
+	}
+}
