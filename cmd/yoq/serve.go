@@ -12,6 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"yoq/internal/api"
 	"yoq/internal/console"
@@ -67,6 +69,9 @@ func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	servers, ctx := errgroup.WithContext(ctx)
 	servers.Go(func() error { return server.Serve(ctx, listener) })
 	log.Info("listening", "address", listener.Addr().String(), "version", version)
+	if term.IsTerminal(unix.Stdout) { // Anything else may be a log, which must not hold a token.
+		fmt.Println("Dashboard:", server.DashboardLink(listener.Addr()))
+	}
 
 	ended := make(chan error, 1)
 	go func() { ended <- servers.Wait() }()

@@ -44,10 +44,12 @@ func credential(r *http.Request) string {
 // of a token. It reads the database each time: a revocation holds at once.
 func (s *Server) authenticate(r *http.Request) (caller, error) {
 	token := credential(r)
-	sum := digestOf(token)
+	sum, link := digestOf(token), digestOf(s.linkToken)
 	switch {
 	case subtle.ConstantTimeCompare(sum[:], s.fullToken[:]) == 1:
 		return caller{tokenFile, []Scope{everything}}, nil
+	case subtle.ConstantTimeCompare(sum[:], link[:]) == 1:
+		return linkCaller(), nil
 	case !wellFormed(token):
 		return caller{}, unauthorized(`send "Authorization: Bearer TOKEN", with the 64 hex digits from api_token or ` + "`yoq token create`")
 	}

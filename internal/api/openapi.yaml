@@ -53,6 +53,42 @@ paths:
   # Certificates.
 
   # The dashboard.
+  /:
+    get:
+      summary: Get the dashboard
+      security: [{token: ["status:read"]}]
+      responses:
+        "200": {description: The page., content: {text/html: {}}}
+        "401":
+          description: A request that accepts HTML gets a form to sign in with.
+          content: {text/html: {}, application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/logs:
+    get:
+      summary: Follow the latest output of an app's containers
+      description: It goes on through restarts and releases, until the client leaves or its token ends.
+      security: [{token: ["containers:read"]}]
+      parameters:
+        - {name: app, in: path, required: true, schema: {type: string}}
+        - {name: service, in: query, description: Only these workloads., schema: {type: array, items: {type: string}}}
+        - {name: tail, in: query, description: How many earlier lines of each container., schema: {type: integer, minimum: 1, default: 100}}
+      responses:
+        "200":
+          description: One object on each line.
+          content:
+            application/x-ndjson:
+              schema:
+                type: object
+                required: [time, service, replica, container, stream, text]
+                properties:
+                  time: {type: number}
+                  service: {type: string}
+                  replica: {type: integer}
+                  container: {type: string}
+                  stream: {enum: [stdout, stderr]}
+                  text: {type: string, description: "One write, which may hold several lines or a part of one."}
+                  skipped: {type: integer, description: Bytes of this stream that came too fast and were left out before this.}
+        default: {$ref: "#/components/responses/Error"}
 
   # S3.
 

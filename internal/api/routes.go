@@ -17,6 +17,8 @@ func (s *Server) routes() []route {
 		// Certificates.
 
 		// The dashboard.
+		{method: "GET", pattern: "/", scope: "status:read", handle: s.getDashboard},
+		{method: "GET", pattern: "/apps/{app}/logs", scope: "containers:read", handle: s.followAppLogs},
 
 		// S3.
 

@@ -37,6 +37,7 @@ type Server struct {
 
 	table     []route
 	fullToken digest
+	linkToken string
 	strangers limiter
 	patience  patience
 
@@ -56,7 +57,7 @@ func New(config Config) (*Server, error) {
 	s := &Server{
 		engine: config.Engine, apps: app.New(config.Engine, app.LogObserver(config.Log)),
 		home: config.Home, version: config.Version, log: config.Log,
-		fullToken: digestOf(token), patience: defaultPatience,
+		fullToken: digestOf(token), linkToken: newToken(), patience: defaultPatience,
 	}
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.table = s.routes()
@@ -136,7 +137,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	begun := out.status != 0
 	s.audit(r, c, err)
 	if err != nil && !begun {
-		refuse(out, err)
+		refuseBrowser(out, r, err)
 	}
 	s.logRequest(r, c, out.status, err, time.Since(began))
 	if err != nil && begun {

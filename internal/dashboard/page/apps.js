@@ -43,7 +43,7 @@ function renderWelcome(problem) {
 }
 
 /** @param {Target} t */
-const targetName = (t) => (t.replica ? `${t.workload_name}-${t.replica}` : t.workload_name);
+const targetName = (t) => replicaName(t.workload_name, t.replica);
 
 /** @param {Release} release */
 function describeProgress(release) {

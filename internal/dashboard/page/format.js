@@ -29,6 +29,9 @@ const formatClock = (time) => new Date(time * 1000).toTimeString().slice(0, 8);
 /** @param {number} n @param {string} noun */
 const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 
+/** @param {string} workload @param {number} replica */
+const replicaName = (workload, replica) => (replica ? `${workload}-${replica}` : workload);
+
 /** @param {string} word */
 const spaced = (word) => word.replaceAll("_", " ");
 

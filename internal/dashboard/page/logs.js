@@ -3,7 +3,7 @@
 const keptLines = 1000;
 const longestLine = 4000;
 
-/** @typedef {{time: number, service: string, container: string, stream: string, text: string, skipped?: number}} Output */
+/** @typedef {{time: number, service: string, replica: number, container: string, stream: string, text: string, skipped?: number}} Output */
 /** @typedef {Output & {row?: Element}} Line */
 
 /** Control sequences, then strings such as titles and links, then the short escapes. Any may be cut off. */
@@ -65,7 +65,7 @@ class LogView {
     const { signal } = (this.connection = new AbortController());
     const seen = new Map(this.latest);
     try {
-      const query = new URLSearchParams({ tail: "200", follow: "true", ...(this.service && { service: this.service }) });
+      const query = new URLSearchParams({ tail: this.service ? "300" : "100", ...(this.service && { service: this.service }) });
       const reply = await request(`apps/${encodeURIComponent(this.app)}/logs?${query}`, "containers:read", signal);
       this.problem = "";
       const reader = /** @type {ReadableStream<BufferSource>} */ (reply.body).pipeThrough(new TextDecoderStream()).getReader();
@@ -140,10 +140,10 @@ class LogView {
 
   /** @param {Line} line */
   rowOf(line) {
-    const source = line.container.startsWith(`${this.app}-`) ? line.container.slice(this.app.length + 1) : line.container;
+    const source = replicaName(line.service, line.replica);
     return html("div", { class: line.stream },
       html("time", {}, formatClock(line.time)),
-      html("span", { class: `source ${hueOf(this.app, line.service)}`, title: `${line.container}, ${line.stream}` }, source),
+      html("span", { class: `source ${hueOf(this.app, line.service)}`, title: `${source}: ${line.stream} of ${line.container.slice(0, 12)}` }, source),
       html("span", { class: "text" }, paint(line.text)));
   }
 }
