@@ -82,6 +82,12 @@ func checkAlerts(p place, a *Alerts) {
 		p.at("restart_count").atLeast(*a.RestartCount, 0)
 	}
 	p.at("webhook").optionalURL(a.Webhook)
+	if a.Interval != 0 {
+		p.at("interval").positive(a.Interval)
+	}
+	if a.Severity != "" {
+		oneOf(p.at("severity"), a.Severity, "warning", "critical")
+	}
 }
 
 // optionalURL does not quote the URL, which may have a token in it.

@@ -160,4 +160,8 @@ type Alerts struct {
 	LatencyP99MS     *float64 `json:"latency_p99_ms,omitempty"`
 	RestartCount     *int     `json:"restart_count,omitempty"`
 	Webhook          string   `json:"webhook,omitempty"`
+	// Interval is the time between checks: 10 seconds if 0.
+	Interval Duration `json:"interval,omitempty"`
+	// Severity is "critical" or, as when it is empty, "warning".
+	Severity string `json:"severity,omitempty"`
 }

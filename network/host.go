@@ -84,6 +84,8 @@ type Host struct {
 	published map[string]*publication // By owner.
 	bindings  map[claim]*binding
 	retired   map[pairKey]PairTraffic
+	oldPorts  map[uint16]PortTraffic // What the pairs that have gone had counted.
+	syncs     syncLog
 
 	// The resolver and the relays read the topology while mu may be waiting
 	// for them to end. A writer holds both locks.
@@ -114,6 +116,8 @@ func Up(cfg Config) (*Host, error) {
 		published: map[string]*publication{},
 		bindings:  map[claim]*binding{},
 		retired:   map[pairKey]PairTraffic{},
+		oldPorts:  map[uint16]PortTraffic{},
+		syncs:     syncLog{},
 	}
 	h.life, h.end = context.WithCancel(context.Background())
 	h.duty, h.endDuty = context.WithCancel(h.life)

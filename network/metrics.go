@@ -13,6 +13,21 @@ import (
 type Metrics struct {
 	Endpoints []Traffic     `json:"endpoints"`
 	Pairs     []PairTraffic `json:"pairs"`
+	// Ports sums the pairs by the server's port, with all that have gone since [Up].
+	Ports    map[uint16]PortTraffic `json:"ports,omitempty"`
+	Services []ServiceSyncs         `json:"services,omitempty"`
+}
+
+// PortTraffic is both directions of the flows to a port.
+type PortTraffic struct {
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
+}
+
+func addPort(ports map[uint16]PortTraffic, port uint16, more dataplane.PairTraffic) {
+	if sum := ports[port]; more.Packets > 0 {
+		ports[port] = PortTraffic{sum.Packets + more.Packets, sum.Bytes + more.Bytes}
+	}
 }
 
 // Traffic is what one endpoint has sent and received.
@@ -98,11 +113,11 @@ func (h *Host) Metrics() (m Metrics, err error) {
 }
 
 func (h *Host) label(counters dataplane.Counters) Metrics {
-	pairs := maps.Clone(h.retired)
+	pairs, all := maps.Clone(h.retired), Metrics{Ports: maps.Clone(h.oldPorts), Services: h.syncs.sorted()}
 	for pair, traffic := range counters.Pairs {
 		addPair(pairs, h.keyOf(pair), traffic)
+		addPort(all.Ports, pair.Port, traffic)
 	}
-	var all Metrics
 	for _, m := range h.topology.Members() {
 		counted := counters.Endpoints[m.Addr]
 		t := Traffic{
@@ -145,6 +160,7 @@ func (h *Host) retirePairs(gone []netip.Addr) error {
 		if !going[pair.Client] && !going[pair.Server] {
 			continue
 		}
+		addPort(h.oldPorts, pair.Port, traffic)
 		key := h.keyOf(pair)
 		if _, known := h.retired[key]; known || len(h.retired) < maxRetired {
 			addPair(h.retired, key, traffic)

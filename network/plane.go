@@ -123,13 +123,17 @@ func (h *Host) mend() error {
 // gets what the program passes on, such as queries over TCP, so both learn it.
 func (h *Host) apply(u topology.Update) error {
 	if err := h.plane.Apply(u.Change); err != nil {
-		return err
+		return planeError{err}
 	}
+	h.syncs.follow(u.Change)
 	h.resolver.Names.Apply(u.Names, u.Views)
 	if h.programs == nil {
 		return nil
 	}
-	return bpfplane.ApplyNames(h.programs.DNS(), u.Names, u.Views, resolver.TTL)
+	if err := bpfplane.ApplyNames(h.programs.DNS(), u.Names, u.Views, resolver.TTL); err != nil {
+		return nameError{err}
+	}
+	return nil
 }
 
 func (h *Host) eachVeth(visit func(netip.Addr, netlink.Link) error) error {

@@ -3,6 +3,8 @@ package network
 import (
 	"cmp"
 	"errors"
+
+	"yoq/bpf"
 )
 
 // Status describes a running [Host].
@@ -50,6 +52,17 @@ func (h *Host) Status() Status {
 		h.log.Error("read dataplane status", "error", err)
 	}
 	return s
+}
+
+// Occupancy says how full the BPF maps are. Without [BPF] there are none.
+func (h *Host) Occupancy() (all []bpf.Occupancy, err error) {
+	err = h.onDuty(func() (err error) {
+		if h.programs != nil {
+			all, err = h.programs.Occupancy()
+		}
+		return err
+	})
+	return all, err
 }
 
 func (h *Host) reportPlane(s *Status) (err error) {

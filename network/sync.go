@@ -24,10 +24,10 @@ func (h *Host) Sync(owner string) error {
 	return h.onDuty(func() error {
 		rec, err := h.registry.read(owner)
 		if errors.Is(err, fs.ErrNotExist) {
-			return h.withdraw(owner)
+			return h.syncs.run(func() error { return h.withdraw(owner) }, h.served[owner])
 		}
 		if err == nil {
-			err = h.serve(rec)
+			err = h.syncs.run(func() error { return h.serve(rec) }, h.served[owner], memberOf(rec))
 		}
 		if err != nil {
 			return errors.Join(err, h.withdraw(owner))
@@ -50,7 +50,7 @@ func (h *Host) Reload() error {
 				h.withdrawn[m] = time.Now()
 				errs = errors.Join(errs, h.put(m))
 			default:
-				if errs = errors.Join(errs, h.admit(m)); h.published[rec.Owner].has(rec.Endpoint) {
+				if errs = errors.Join(errs, h.syncs.run(func() error { return h.admit(m) }, m)); h.published[rec.Owner].has(rec.Endpoint) {
 					errs = errors.Join(errs, h.syncPorts(rec))
 				}
 			}
@@ -134,7 +134,7 @@ func (h *Host) admit(m *topology.Member) error {
 			return err
 		}
 		if err := h.topology.Admit(m); err != nil {
-			return err
+			return overflowError{err}
 		}
 	}
 	h.served[m.Owner] = m
@@ -200,6 +200,7 @@ func (h *Host) forget(gone []netip.Addr) error {
 	}
 	err = errors.Join(err, h.change(func(t *topology.Topology) topology.Update { return t.Delete(gone...) }))
 	h.pruneRetired()
+	h.syncs.prune(h.topology)
 	return err
 }
 
@@ -220,6 +221,7 @@ func (h *Host) restore() {
 		}
 		h.served[m.Owner] = m
 		h.topology.Put(m)
+		h.syncs.enter(m)
 	}
 	// Only now, as the relays read the topology. Those who have had ports picked
 	// go first, lest a newcomer to their group pick others.

@@ -107,16 +107,18 @@ type Usage struct {
 	// Pressure is, for "cpu", "memory" and "io", the percentage of the last ten
 	// seconds in which some task waited. It needs a v2 cgroup and PSI.
 	Pressure map[string]float64
+	// FullPressure is the same for the time in which all tasks waited.
+	FullPressure map[string]float64
 }
 
 // Usage reads the container's cgroups, and sums over its processes for
 // whatever they do not count.
 func (c *Container) Usage() (Usage, error) {
 	group := c.state.Cgroup
-	u := Usage{Pressure: map[string]float64{}}
+	u := Usage{Pressure: map[string]float64{}, FullPressure: map[string]float64{}}
 	for _, resource := range []string{"cpu", "memory", "io"} {
-		if share, ok := group.Pressure(resource); ok {
-			u.Pressure[resource] = share
+		if some, full, ok := group.Pressure(resource); ok {
+			u.Pressure[resource], u.FullPressure[resource] = some, full
 		}
 	}
 	var hasCPU, hasMemory, hasTasks bool

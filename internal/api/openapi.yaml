@@ -49,6 +49,96 @@ paths:
   # Apps.
 
   # Status, metrics and services.
+  /v1/status:
+    get:
+      summary: Tell how each service is doing
+      security: [{token: ["status:read"]}]
+      parameters:
+        - {name: mode, in: query, schema: {enum: [service_discovery, service_rollout]}}
+        - {name: all, in: query, description: Adds workers and crons., schema: {type: boolean, default: false}}
+      responses:
+        "200":
+          description: The services, or with a mode the state of discovery and routing.
+          content:
+            application/json:
+              schema:
+                anyOf:
+                  - {type: array, items: {$ref: "#/components/schemas/ServiceStatus"}}
+                  - {$ref: "#/components/schemas/Discovery"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/status/bpf:
+    get:
+      summary: Tell how full each BPF map is
+      security: [{token: ["status:read"]}]
+      responses:
+        "200":
+          description: The maps. Without BPF there are none.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/MapUse"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/metrics:
+    get:
+      summary: Get the counters of traffic and I/O
+      security: [{token: ["status:read"]}]
+      parameters:
+        - {name: service, in: query, description: "A service, APP/SERVICE or a container.", schema: {type: string}}
+        - {name: mode, in: query, schema: {enum: [pairs, drops, storage_io, gpu]}}
+        - {name: format, in: query, description: prometheus excludes service and mode., schema: {enum: [json, prometheus], default: json}}
+      responses:
+        "200":
+          description: What mode and format ask for.
+          content:
+            application/json:
+              schema:
+                anyOf:
+                  - {type: array, items: {$ref: "#/components/schemas/Traffic"}}
+                  - {type: array, items: {$ref: "#/components/schemas/Pair"}}
+                  - {type: array, items: {$ref: "#/components/schemas/Drop"}}
+                  - {type: array, items: {$ref: "#/components/schemas/BlockIO"}}
+                  - {type: object, required: [gpu_metrics], properties: {gpu_metrics: {type: array, maxItems: 0}}}
+            text/plain: {}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services:
+    get:
+      summary: List the services
+      security: [{token: ["services:read"]}]
+      responses:
+        "200":
+          description: The aliases, then the services of each app.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Service"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}:
+    get:
+      summary: Describe a service
+      security: [{token: ["services:read"]}]
+      parameters:
+        - {name: name, in: path, required: true, description: "An alias, SERVICE.APP.yoq, or a name that one app alone has.", schema: {type: string}}
+      responses:
+        "200":
+          description: The service.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Service"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}/endpoints:
+    get:
+      summary: List a service's running containers
+      security: [{token: ["services:read"]}]
+      parameters:
+        - {name: name, in: path, required: true, description: "An alias, SERVICE.APP.yoq, or a name that one app alone has.", schema: {type: string}}
+      responses:
+        "200":
+          description: The endpoints.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Endpoint"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}/proxy-routes:
+    get:
+      summary: List a service's routes, with their counters
+      security: [{token: ["services:read"]}]
+      parameters:
+        - {name: name, in: path, required: true, description: "An alias, SERVICE.APP.yoq, or a name that one app alone has.", schema: {type: string}}
+      responses:
+        "200":
+          description: The routes, in the order in which they are tried.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Route"}}}}
+        default: {$ref: "#/components/responses/Error"}
 
   # Certificates.
 
@@ -114,6 +204,207 @@ components:
       description: It is done.
       content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}}}}}
   schemas:
+    ServiceStatus:
+      type: object
+      required: [app, name, kind, status, health, running, desired, cpu_pct, memory_bytes, memory_limit, cpu_quota_pct, uptime_secs,
+        restarts, psi_cpu_some, psi_cpu_full, psi_mem_some, psi_mem_full, io_read_bytes, io_write_bytes, alerts]
+      properties:
+        app: {type: string}
+        name: {type: string}
+        kind: {type: string}
+        status: {type: string}
+        health: {type: [string, "null"]}
+        running: {type: integer}
+        desired: {type: integer}
+        cause: {type: string}
+        cpu_pct: {type: number}
+        memory_bytes: {type: integer}
+        memory_limit: {type: [integer, "null"]}
+        cpu_quota_pct: {type: [number, "null"]}
+        uptime_secs: {type: integer}
+        restarts: {type: integer}
+        next_run: {type: integer}
+        psi_cpu_some: {type: [number, "null"]}
+        psi_cpu_full: {type: [number, "null"]}
+        psi_mem_some: {type: [number, "null"]}
+        psi_mem_full: {type: [number, "null"]}
+        io_read_bytes: {type: [integer, "null"]}
+        io_write_bytes: {type: [integer, "null"]}
+        alerts: {type: array, items: {$ref: "#/components/schemas/Alert"}}
+    Alert:
+      type: object
+      required: [app, service, metric, threshold, current, severity, state, fired_at]
+      properties:
+        app: {type: string}
+        service: {type: string}
+        metric: {type: string}
+        threshold: {type: number}
+        current: {type: [number, "null"]}
+        severity: {type: string}
+        state: {type: string}
+        fired_at: {type: integer}
+    Discovery:
+      type: object
+      required: [mode, flags, limits, components, health_checker, l7_proxy, listener, control_plane, steering, audit,
+        discovery_readiness, node_signals, events]
+      properties:
+        mode: {type: string}
+        flags: {type: object}
+        limits: {type: object}
+        components: {type: object}
+        health_checker: {type: object}
+        l7_proxy: {type: object}
+        listener: {type: object}
+        control_plane: {type: object}
+        steering: {type: [object, "null"]}
+        audit: {type: object}
+        discovery_readiness: {type: object}
+        node_signals: {type: object}
+        events: {type: array, items: {type: object}}
+    MapUse:
+      type: object
+      required: [name, used, max, pct]
+      properties:
+        name: {type: string}
+        used: {type: integer}
+        max: {type: integer}
+        pct: {type: number}
+    Traffic:
+      type: object
+      required: [service, container, ip, packets, bytes]
+      properties:
+        service: {type: string}
+        container: {type: string}
+        ip: {type: string}
+        packets: {type: integer}
+        bytes: {type: integer}
+    Pair:
+      type: object
+      required: [from, to, port, connections, packets, bytes, errors, denied, from_app, from_service, to_app, to_service]
+      properties:
+        from: {type: string}
+        to: {type: string}
+        port: {type: integer}
+        connections: {type: integer}
+        packets: {type: integer}
+        bytes: {type: integer}
+        errors: {type: integer}
+        denied: {type: integer}
+        from_app: {type: [string, "null"]}
+        from_service: {type: [string, "null"]}
+        to_app: {type: [string, "null"]}
+        to_service: {type: [string, "null"]}
+    Drop:
+      type: object
+      required: [service, container, ip, reason, packets, from_app, from_service]
+      properties:
+        service: {type: string}
+        container: {type: string}
+        ip: {type: string}
+        reason: {type: string}
+        packets: {type: integer}
+        from_app: {type: [string, "null"]}
+        from_service: {type: [string, "null"]}
+    BlockIO:
+      type: object
+      required: [container, cgroup_id, read_bytes, write_bytes, read_ops, write_ops]
+      properties:
+        container: {type: string}
+        cgroup_id: {type: integer}
+        read_bytes: {type: integer}
+        write_bytes: {type: integer}
+        read_ops: {type: integer}
+        write_ops: {type: integer}
+    Service:
+      type: object
+      required: [service_name, app, full_name, vip_address, lb_policy, http_proxy, http_routes, total_endpoints, eligible_endpoints,
+        healthy_endpoints, draining_endpoints, last_reconcile_status, last_reconcile_error, last_reconcile_requested_at,
+        overflow, steering, degraded]
+      properties:
+        service_name: {type: string}
+        app: {type: [string, "null"]}
+        full_name: {type: string}
+        vip_address: {type: [string, "null"]}
+        lb_policy: {type: string}
+        http_proxy: {oneOf: [{$ref: "#/components/schemas/Route"}, {type: "null"}]}
+        http_routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
+        total_endpoints: {type: integer}
+        eligible_endpoints: {type: integer}
+        healthy_endpoints: {type: integer}
+        draining_endpoints: {type: integer}
+        last_reconcile_status: {type: [string, "null"]}
+        last_reconcile_error: {type: [string, "null"]}
+        last_reconcile_requested_at: {type: [integer, "null"]}
+        overflow: {type: boolean}
+        steering: {type: object}
+        degraded: {type: boolean}
+    Endpoint:
+      type: object
+      required: [endpoint_id, container_id, container, node_id, ip_address, port, weight, admin_state, generation, registered_at,
+        last_seen_at, observed_health, eligible, readiness_required, last_transition_at]
+      properties:
+        endpoint_id: {type: string}
+        container_id: {type: string}
+        container: {type: string}
+        node_id: {type: [integer, "null"]}
+        ip_address: {type: [string, "null"]}
+        port: {type: [integer, "null"]}
+        weight: {type: integer}
+        admin_state: {type: string}
+        generation: {type: integer}
+        registered_at: {type: integer}
+        last_seen_at: {type: integer}
+        observed_health: {type: [string, "null"]}
+        eligible: {type: boolean}
+        readiness_required: {type: boolean}
+        last_transition_at: {type: [integer, "null"]}
+    Route:
+      type: object
+      required: [name, app, service, host, path_prefix, rewrite_prefix, match_methods, match_headers, backend_services, mirror_service,
+        preserve_host, retries, retry_on_5xx, connect_timeout_ms, request_timeout_ms, http2_idle_timeout_ms,
+        circuit_breaker_threshold, circuit_breaker_timeout_ms, vip_address, eligible_endpoints, healthy_endpoints, degraded,
+        degraded_reason, last_failure_kind, last_failure_at, traffic, backend_traffic, mirror_traffic, mirror_backend_traffic]
+      properties:
+        name: {type: string}
+        app: {type: string}
+        service: {type: string}
+        host: {type: string}
+        path_prefix: {type: string}
+        rewrite_prefix: {type: [string, "null"]}
+        match_methods: {type: array, items: {type: string}}
+        match_headers: {type: array, items: {type: object}}
+        backend_services: {type: array, items: {type: object}}
+        mirror_service: {type: [string, "null"]}
+        preserve_host: {type: boolean}
+        retries: {type: integer}
+        retry_on_5xx: {type: boolean}
+        connect_timeout_ms: {type: integer}
+        request_timeout_ms: {type: integer}
+        http2_idle_timeout_ms: {type: integer}
+        circuit_breaker_threshold: {type: integer}
+        circuit_breaker_timeout_ms: {type: integer}
+        vip_address: {type: [string, "null"]}
+        eligible_endpoints: {type: integer}
+        healthy_endpoints: {type: integer}
+        degraded: {type: boolean}
+        degraded_reason: {type: [string, "null"]}
+        last_failure_kind: {type: [string, "null"]}
+        last_failure_at: {type: [integer, "null"]}
+        traffic: {$ref: "#/components/schemas/Requests"}
+        backend_traffic: {type: array, items: {$ref: "#/components/schemas/Requests"}}
+        mirror_traffic: {$ref: "#/components/schemas/Requests"}
+        mirror_backend_traffic: {type: array, items: {$ref: "#/components/schemas/Requests"}}
+    Requests:
+      type: object
+      required: [requests_total, responses_2xx_total, responses_4xx_total, responses_5xx_total, retries_total, upstream_failures_total]
+      properties:
+        backend_service: {type: string}
+        requests_total: {type: integer}
+        responses_2xx_total: {type: integer}
+        responses_4xx_total: {type: integer}
+        responses_5xx_total: {type: integer}
+        retries_total: {type: integer}
+        upstream_failures_total: {type: integer}
     AuditEntry:
       type: object
       required: [recorded_at, actor, action, target, outcome]

@@ -13,6 +13,13 @@ func (s *Server) routes() []route {
 		// Apps.
 
 		// Status, metrics and services.
+		{method: "GET", pattern: "/v1/status", scope: "status:read", handle: s.getStatus},
+		{method: "GET", pattern: "/v1/status/bpf", scope: "status:read", handle: s.getMaps},
+		{method: "GET", pattern: "/v1/metrics", scope: "status:read", handle: s.getMetrics},
+		{method: "GET", pattern: "/v1/services", scope: "services:read", handle: s.listServices},
+		{method: "GET", pattern: "/v1/services/{name}", scope: "services:read", handle: s.getService},
+		{method: "GET", pattern: "/v1/services/{name}/endpoints", scope: "services:read", handle: s.listEndpoints},
+		{method: "GET", pattern: "/v1/services/{name}/proxy-routes", scope: "services:read", handle: s.listRoutes},
 
 		// Certificates.
 

@@ -48,6 +48,7 @@ func (m *Manager) Apply(ctx context.Context, app *manifest.App, o Options) (Rele
 		m.observer.Warn(fmt.Sprintf("app %s was last applied from %s; to run both, give one another name with -p", app.App, row.Dir))
 	}
 	m.warnOfInertKeys(record.Snapshot)
+	m.warnOfDeadAlerts(record.Snapshot)
 	r := newRelease(record)
 	err = m.prepare(ctx, &r.Record, app.Environment, o)
 	if missing, ok := errors.AsType[*pullError](err); ok && ctx.Err() == nil && row.Enabled {
@@ -93,7 +94,7 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 func (m *Manager) HandOver() error { return m.engine.Monitor() }
 
 func needsMonitor(s manifest.Snapshot) bool {
-	return len(s.Crons) > 0 || slices.ContainsFunc(s.Services, func(s manifest.Service) bool { return s.HealthCheck != nil || s.ReadyTimeout > 0 })
+	return len(s.Crons) > 0 || slices.ContainsFunc(s.Services, func(s manifest.Service) bool { return s.HealthCheck != nil || s.ReadyTimeout > 0 || s.Alerts != nil })
 }
 
 // serve makes a completed release the one that says what the app is.

@@ -132,7 +132,7 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
 		}
 	}
-	return duties, errors.Join(containersErr, workingErr, appsErr)
+	return duties, errors.Join(containersErr, workingErr, appsErr, m.alertDuties(ctx, apps, duties))
 }
 
 func (m *monitor) assign(ctx context.Context, duties map[string]duty) {

@@ -211,7 +211,6 @@ func (m *Manager) warnOfInertKeys(s manifest.Snapshot) {
 	for _, service := range s.Services {
 		warn(len(service.Routes) > 0, service.Name, "HTTP routing")
 		warn(service.TLS != nil, service.Name, "tls")
-		warn(service.Alerts != nil, service.Name, "alerts")
 		warn(service.GPU != nil || service.GPUMesh != nil, service.Name, "gpu")
 	}
 	for _, worker := range s.Workers {

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/engine"
 	"yoq/internal/fdpass"
 	"yoq/internal/router"
 )
@@ -19,12 +20,15 @@ import (
 // Report is what only the monitor knows. It may come from an older or a newer
 // one, so fields are added and never changed.
 type Report struct {
-	Router router.Report `json:"router"`
+	// Running is unset if there is no monitor.
+	Running bool               `json:"running"`
+	Probes  engine.ProbeCounts `json:"probes"`
+	Router  router.Report      `json:"router"`
 }
 
 // report is called from any goroutine.
 func (m *monitor) report() Report {
-	return Report{}
+	return Report{Running: true, Probes: m.engine.ProbeCounts()}
 }
 
 // A query is the one line that the monitor's socket is sent. The answer is a [Report].

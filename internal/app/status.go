@@ -6,10 +6,12 @@ import (
 	"slices"
 	"time"
 
+	"yoq/internal/alert"
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/probe"
 	"yoq/internal/state"
+	"yoq/manifest"
 )
 
 // Status is how a workload is doing.
@@ -37,7 +39,14 @@ type Status struct {
 	// NextRun is a cron's, in Unix seconds.
 	NextRun int64 `json:"next_run,omitempty"`
 
+	// Alerts are those that are firing.
+	Alerts []alert.Notice `json:"alerts,omitempty"`
+
+	// Spec is what the release in force asks of a service.
+	Spec       manifest.Service   `json:"-"`
 	Containers []engine.Container `json:"-"`
+	// Samples are of those that run.
+	Samples []engine.Sample `json:"-"`
 }
 
 // sampling is how long CPU use is watched for.
@@ -46,6 +55,15 @@ const sampling = 100 * time.Millisecond
 // Statuses describes the workloads of the named apps, or else of all that are
 // not down. Those that are not services are left out unless all is set.
 func (m *Manager) Statuses(ctx context.Context, names []string, all bool) ([]Status, error) {
+	statuses, err := m.Survey(ctx, names, all)
+	if err != nil {
+		return nil, err
+	}
+	return statuses, m.measure(ctx, statuses)
+}
+
+// Survey is [Manager.Statuses] without the wait for CPU and memory.
+func (m *Manager) Survey(ctx context.Context, names []string, all bool) ([]Status, error) {
 	apps, err := m.db.Apps(ctx)
 	if err != nil {
 		return nil, err
@@ -61,7 +79,7 @@ func (m *Manager) Statuses(ctx context.Context, names []string, all bool) ([]Sta
 		}
 		statuses = append(statuses, slices.DeleteFunc(some, func(s Status) bool { return !all && s.Kind != container.Service })...)
 	}
-	return statuses, m.measure(ctx, statuses)
+	return statuses, m.addAlerts(ctx, statuses)
 }
 
 func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, error) {
@@ -87,7 +105,7 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 	var statuses []Status
 	for _, name := range all.names() {
 		w := all[name]
-		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name])}
+		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name]), Spec: w.service}
 		s.Containers = slices.DeleteFunc(slices.Clone(members), func(c engine.Container) bool { return c.Config.Role.Name != name })
 		if w.kind == container.Cron && m.scheduled(ctx, app) != "" {
 			if next, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
@@ -175,6 +193,7 @@ func (m *Manager) measure(ctx context.Context, statuses []Status) error {
 	samples, err := engine.Measure(ctx, up, sampling)
 	for i, sample := range samples {
 		s := owners[i]
+		s.Samples = append(s.Samples, sample)
 		s.CPUPercent += sample.CPUPercent
 		s.Memory += sample.Memory
 		s.MemoryLimit, s.CPUQuota = addLimit(s.MemoryLimit, sample.MemoryLimit), addLimit(s.CPUQuota, 100*up[i].Config.Limits.CPUs)

@@ -90,3 +90,6 @@ func secretName(s manifest.Snapshot, name string) string {
 	}
 	return name
 }
+
+// QualifiedName is SERVICE.APP.yoq.
+func QualifiedName(app, workload string) string { return qualifiedName(app, workload) }

@@ -1,6 +1,8 @@
 package cgroup
 
 import (
+	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -57,10 +59,15 @@ func (g Group) Memory() (used, limit uint64, ok bool) {
 // Tasks returns the number of processes and threads, if the group counts them.
 func (g Group) Tasks() (uint64, bool) { return count(g.dirOf("pids"), "pids.current", "") }
 
-// Pressure returns the percentage of the last ten seconds in which some task
-// waited for resource: "cpu", "memory" or "io".
-func (g Group) Pressure(resource string) (float64, bool) {
-	word, _ := field(g.Unified, resource+".pressure", "avg10")
-	share, err := strconv.ParseFloat(word, 64)
-	return share, err == nil
+// Pressure returns the percentages of the last ten seconds in which some of
+// the tasks, and all of them, waited for resource: "cpu", "memory" or "io".
+func (g Group) Pressure(resource string) (some, full float64, ok bool) {
+	text, err := read(g.Unified, resource+".pressure")
+	if err == nil {
+		first, second, _ := strings.Cut(text, "\n")
+		_, err = fmt.Sscanf(first, "some avg10=%g", &some)
+		_, fullErr := fmt.Sscanf(second, "full avg10=%g", &full)
+		err = errors.Join(err, fullErr)
+	}
+	return some, full, err == nil
 }

@@ -44,6 +44,7 @@ type Engine struct {
 	addresses *network.Registry
 	keeper    keeper.Client
 	certs     *certs.Store
+	probes    probeTally
 }
 
 // Enter prepares the process for [Open]. For an ordinary user it may execute

@@ -64,6 +64,7 @@ func (e *Engine) CheckHealth(ctx context.Context, row state.Container) error {
 		})
 	}
 	if err == nil {
+		defer e.probes.track(row.ID)()
 		go func() {
 			_ = c.process.Wait(ctx)
 			cancel()
@@ -132,6 +133,7 @@ func (c *checkup) record(ctx context.Context, next probe.Health, force bool) err
 				return err
 			}
 		}
+		c.probes.change(c.ID, c.health.State, next.State)
 		c.health = next
 		return atomicfile.Write(c.healthFile(c.ID), healthVersion, next)
 	})
@@ -157,8 +159,10 @@ func (c *checkup) restart(ctx context.Context) error {
 }
 
 func (c *checkup) probe(ctx context.Context, p container.Probe) (err error) {
+	end := c.probes.begin(c.Config.Role)
 	ctx, cancel := context.WithTimeout(ctx, p.Timeout)
 	defer cancel()
+	defer func() { end(errors.Is(ctx.Err(), context.Canceled)) }()
 	if p.Kind == container.ExecProbe {
 		err = c.execProbe(ctx, p.Command)
 	} else {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"yoq/bpf"
+	"yoq/internal/state"
 	"yoq/network"
 )
 
@@ -28,6 +30,8 @@ type Drop struct {
 	Addr      netip.Addr `json:"ip"`
 	Reason    string     `json:"reason"`
 	Packets   uint64     `json:"packets"`
+	// Label is what pairs call the container.
+	Label string `json:"-"`
 }
 
 // Metrics is what the dataplane has counted. Drops and pairs include
@@ -36,6 +40,10 @@ type Metrics struct {
 	Traffic []Traffic
 	Drops   []Drop
 	Pairs   []network.PairTraffic
+	// These are always of the whole bridge.
+	Labels []string
+	Ports  map[uint16]network.PortTraffic
+	Syncs  []network.ServiceSyncs
 }
 
 // Metrics returns the counts of a service or container, or with no name, of
@@ -45,9 +53,10 @@ func (e *Engine) Metrics(service string) (Metrics, error) {
 	if err != nil {
 		return Metrics{}, err
 	}
-	var m Metrics
+	m := Metrics{Ports: counted.Ports, Syncs: counted.Services}
 	name, labels := strings.ToLower(service), map[string]bool{}
 	for _, t := range counted.Endpoints {
+		m.Labels = append(m.Labels, t.Label)
 		if name != "" && !slices.Contains(t.Titles, name) {
 			continue
 		}
@@ -63,7 +72,7 @@ func (e *Engine) Metrics(service string) (Metrics, error) {
 			m.Traffic = append(m.Traffic, row)
 		}
 		for _, reason := range slices.Sorted(maps.Keys(t.Drops)) {
-			m.Drops = append(m.Drops, Drop{row.Service, row.Container, t.Addr, reason, t.Drops[reason]})
+			m.Drops = append(m.Drops, Drop{row.Service, row.Container, t.Addr, reason, t.Drops[reason], t.Label})
 		}
 	}
 	if name != "" && len(labels) == 0 {
@@ -74,9 +83,19 @@ func (e *Engine) Metrics(service string) (Metrics, error) {
 	return m, nil
 }
 
-func noSuchService(name string) error {
-	return fmt.Errorf("no service or container %q is running; `yoq service ls` and `yoq ps` list them", name)
+type noSuchService string
+
+func (name noSuchService) Error() string {
+	return fmt.Sprintf("no service or container %q is running; `yoq service ls` and `yoq ps` list them", string(name))
 }
+
+func (noSuchService) Unwrap() error { return state.ErrNotFound }
+
+// NetworkStatus says how the bridge is served, or is nil while it is not up.
+func (e *Engine) NetworkStatus() *network.Status { return e.keeper.Network() }
+
+// Occupancy says how full the BPF maps are.
+func (e *Engine) Occupancy() ([]bpf.Occupancy, error) { return e.keeper.Occupancy() }
 
 // BlockIO is what a running container has asked of block devices.
 type BlockIO struct {
@@ -89,11 +108,14 @@ type BlockIO struct {
 	WriteOps   uint64 `json:"write_ops"`
 }
 
+// An UncountedError says why there are no counts of block I/O.
+type UncountedError struct{ error }
+
 // BlockIO returns the counts of a service or container, or with no name, of all.
 func (e *Engine) BlockIO(ctx context.Context, service string) ([]BlockIO, error) {
 	counts, err := e.keeper.BlockIO()
 	if err != nil {
-		return nil, err
+		return nil, UncountedError{err}
 	}
 	containers, err := e.namedOrRunning(ctx, nil)
 	if err != nil {

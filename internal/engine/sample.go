@@ -16,6 +16,14 @@ type Sample struct {
 	CPUPercent float64
 }
 
+// Usage reads what a running container has consumed so far.
+func (c Container) Usage() (runtime.Usage, error) {
+	if c.run == nil {
+		return runtime.Usage{}, notRunning(c.Container)
+	}
+	return c.run.Usage()
+}
+
 // Sample watches the containers named, or else all that run, for an interval.
 // One that is not running has consumed nothing.
 func (e *Engine) Sample(ctx context.Context, refs []string, interval time.Duration) ([]Sample, error) {
@@ -29,9 +37,7 @@ func (e *Engine) Sample(ctx context.Context, refs []string, interval time.Durati
 // Measure is [Engine.Sample] for containers that have been looked up.
 func Measure(ctx context.Context, containers []Container, interval time.Duration) ([]Sample, error) {
 	measure := func(c Container) (usage runtime.Usage, at time.Time) {
-		if c.run != nil {
-			usage, _ = c.run.Usage() // It fails if the container has just ended.
-		}
+		usage, _ = c.Usage() // It fails if the container has just ended.
 		return usage, time.Now()
 	}
 	before, since := make([]runtime.Usage, len(containers)), make([]time.Time, len(containers))

@@ -224,6 +224,15 @@ func (c Client) BlockIO() (map[string]bpf.BlockIO, error) {
 	return resp.BlockIO, err
 }
 
+// Occupancy says how full the keeper's BPF maps are. With no keeper there are none.
+func (c Client) Occupancy() ([]bpf.Occupancy, error) {
+	resp, _, err := c.callOnce(request{Op: opOccupancy}, nil)
+	if errors.Is(err, errAbsent) {
+		err = nil
+	}
+	return resp.Maps, err
+}
+
 func closeFile(f *os.File) {
 	if f != nil {
 		_ = f.Close()

@@ -41,3 +41,17 @@ func (s *services) blockIO() (map[string]bpf.BlockIO, error) {
 	}
 	return counts, nil
 }
+
+func (s *services) occupancy() (all []bpf.Occupancy, err error) {
+	if host := s.current(); host != nil {
+		if all, err = host.Occupancy(); err != nil {
+			return nil, err
+		}
+	}
+	if storage, unloaded := s.storage(); unloaded == nil {
+		var counts bpf.Occupancy
+		counts, err = storage.Occupancy()
+		all = append(all, counts)
+	}
+	return all, err
+}

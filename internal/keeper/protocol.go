@@ -34,6 +34,7 @@ const (
 	opMetrics      operation = "metrics"
 	opRelayed      operation = "relayed"
 	opBlockIO      operation = "block-io"
+	opOccupancy    operation = "occupancy"
 	opHandOver     operation = "hand-over" // hung up on once a successor can start
 )
 
@@ -44,4 +45,5 @@ type response struct {
 	Relayed int             `json:"relayed,omitempty"`
 	// BlockIO is by container id.
 	BlockIO map[string]bpf.BlockIO `json:"block_io,omitempty"`
+	Maps    []bpf.Occupancy        `json:"maps,omitempty"`
 }

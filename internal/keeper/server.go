@@ -163,6 +163,8 @@ func (s *server) answer(conn *fdpass.Conn) {
 		resp.Relayed, err = s.relayed(req.Container)
 	case opBlockIO:
 		resp.BlockIO, err = s.blockIO()
+	case opOccupancy:
+		resp.Maps, err = s.occupancy()
 	case opHandOver:
 		s.leave(errSucceeded)
 	default:

@@ -100,7 +100,8 @@ func (db *DB) DeleteApp(ctx context.Context, name string) error {
 // NeedsMonitor reports whether any app has probes, crons or a release under way.
 func (db *DB) NeedsMonitor(ctx context.Context) (needed bool, err error) {
 	err = db.sql.QueryRowContext(ctx,
-		"SELECT EXISTS (SELECT 1 FROM apps WHERE enabled AND monitored) OR EXISTS (SELECT 1 FROM releases WHERE working)").Scan(&needed)
+		"SELECT EXISTS (SELECT 1 FROM apps WHERE enabled AND monitored) OR EXISTS (SELECT 1 FROM releases WHERE working)"+
+			" OR EXISTS (SELECT 1 FROM alerts)").Scan(&needed)
 	return needed, err
 }
 

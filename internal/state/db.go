@@ -157,6 +157,13 @@ var migrations = []string{`
 		turn        INTEGER NOT NULL, -- counts the actor's entries
 		UNIQUE (actor, turn)
 	);
+`, `
+	CREATE TABLE alerts (
+		app     TEXT NOT NULL,
+		service TEXT NOT NULL,
+		record  BLOB NOT NULL,
+		PRIMARY KEY (app, service)
+	);
 `}
 
 // ErrNotFound reports that there is no such row.

@@ -38,6 +38,12 @@ func Statuses(w io.Writer, statuses []app.Status, verbose bool) error {
 		if s.Cause != "" && err == nil {
 			_, err = fmt.Fprintln(w, Printable(s.Name+": "+s.Cause))
 		}
+		for _, a := range s.Alerts {
+			if err == nil {
+				_, err = fmt.Fprintf(w, "%s: %s is firing (%s): %g, against a threshold of %g, for %s\n",
+					s.Name, a.Metric, a.Severity, *a.Current, a.Threshold, time.Since(time.Unix(a.FiredAt, 0)).Truncate(time.Second))
+			}
+		}
 	}
 	return err
 }

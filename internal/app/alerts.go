@@ -1,0 +1,157 @@
+package app
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"yoq/internal/alert"
+	"yoq/internal/state"
+	"yoq/manifest"
+)
+
+// alertLock is held by an app's watchers, so that those of a new release start
+// from what the last stored.
+const alertLock = "alerts"
+
+// alertDuties has one for each app that may have alerts, and for each that has
+// gone down with some firing.
+func (m *monitor) alertDuties(ctx context.Context, apps []state.App, duties map[string]duty) error {
+	releases := map[string]string{}
+	ledgers, err := m.db.Ledgers(ctx)
+	for _, l := range ledgers {
+		releases[l.App] = ""
+	}
+	for _, app := range apps {
+		if !app.Enabled || !app.Monitored {
+			continue
+		}
+		// A first release that fails may well have something to report.
+		if releases[app.Name] = app.Serving; app.Serving == "" {
+			r, err := m.Current(ctx, app.Name)
+			if ignoreGone(err) != nil {
+				return err
+			}
+			releases[app.Name] = r.ID
+		}
+	}
+	for app, release := range releases {
+		duties["watch the alerts of "+app+" "+release] = func(ctx context.Context) error {
+			return m.locked(ctx, alertLock, app, func() error { return m.watchAlerts(ctx, app, release) })
+		}
+	}
+	return err
+}
+
+// watchAlerts runs until ctx ends. With no release it only resolves what was firing.
+func (m *monitor) watchAlerts(ctx context.Context, app, release string) error {
+	tables, stored := map[string]*manifest.Alerts{}, map[string]state.Ledger{}
+	rows, err := m.db.Ledgers(ctx)
+	if err != nil {
+		return err
+	}
+	for _, row := range rows {
+		if row.App == app {
+			tables[row.Service], stored[row.Service] = nil, row
+		}
+	}
+	if release != "" {
+		r, err := m.Release(ctx, app, release)
+		if err != nil {
+			return ignoreGone(err)
+		}
+		for _, s := range r.Snapshot.Services {
+			if s.Alerts != nil {
+				tables[s.Name] = s.Alerts
+			}
+		}
+	}
+	err = inParallel(slices.Collect(maps.Keys(tables)), func(service string) error {
+		m.watchService(ctx, alert.NewConfig(app, service, tables[service]), stored[service].Record)
+		return nil
+	})
+	if m.engine.Announce(); release != "" {
+		<-ctx.Done()
+	}
+	return err
+}
+
+func (m *monitor) watchService(ctx context.Context, config alert.Config, stored []byte) {
+	var ledger alert.Ledger
+	if stored != nil {
+		if err := json.Unmarshal(stored, &ledger); err != nil {
+			m.log.Error("read the state of alerts; they begin afresh", "app", config.App, "service", config.Service, "error", err)
+			ledger = alert.Ledger{}
+		}
+	}
+	meter := &meter{Config: config, engine: m.engine, report: m.report}
+	// A full disk must not silence alerts, so a failure to save stops nothing.
+	save := func(l alert.Ledger) {
+		var record []byte
+		var err error
+		if !l.Empty() {
+			record, err = json.Marshal(l)
+		}
+		if err == nil && !bytes.Equal(record, stored) {
+			err = m.db.SetLedger(context.WithoutCancel(ctx), state.Ledger{App: config.App, Service: config.Service, Record: record})
+		}
+		if err != nil {
+			m.log.Error("store the state of alerts", "app", config.App, "service", config.Service, "error", err)
+			return
+		}
+		stored = record
+	}
+	alert.Watcher{Config: config, Measure: meter.read, Save: save, Warn: m.observer.Warn, FirstRetry: time.Second}.Run(ctx, ledger)
+}
+
+// addAlerts tells each status of those that are firing.
+func (m *Manager) addAlerts(ctx context.Context, statuses []Status) error {
+	rows, err := m.db.Ledgers(ctx)
+	for _, row := range rows {
+		i := slices.IndexFunc(statuses, func(s Status) bool { return s.App == row.App && s.Name == row.Service })
+		if i < 0 {
+			continue
+		}
+		var l alert.Ledger
+		if err := json.Unmarshal(row.Record, &l); err != nil {
+			return fmt.Errorf("read the alerts of %s/%s: %w", row.App, row.Service, err)
+		}
+		statuses[i].Alerts = l.Firing()
+	}
+	return err
+}
+
+// warnOfDeadAlerts names those that nothing could make fire.
+func (m *Manager) warnOfDeadAlerts(s manifest.Snapshot) {
+	routed := map[string]bool{}
+	for _, service := range s.Services {
+		routed[service.Name] = routed[service.Name] || service.TLS != nil && service.TLS.Domain != ""
+		for _, route := range service.Routes {
+			routed[route.Mirror] = true
+			for _, b := range route.Backends {
+				routed[b.Service] = true
+			}
+		}
+	}
+	for _, service := range s.Services {
+		thresholds := alert.NewConfig(s.App, service.Name, service.Alerts).Thresholds
+		warn := func(metric alert.Metric, dead bool, why string) {
+			if _, set := thresholds[metric]; set && dead {
+				m.observer.Warn(fmt.Sprintf("%s: the alert on %s can never fire: %s", service.Name, metric, why))
+			}
+		}
+		const unrouted = "the router measures it, and no route leads to this service; add an http_proxy table"
+		warn(alert.Latency, !routed[service.Name], unrouted)
+		warn(alert.ErrorRate, !routed[service.Name], unrouted)
+
+		restarts := service.Restart != manifest.Never || service.HealthCheck != nil && service.HealthCheck.RestartUnhealthy
+		warn(alert.Restarts, !restarts && thresholds[alert.Restarts] > 0, "nothing restarts this service; set restart")
+		if service.Alerts != nil && len(thresholds) == 0 {
+			m.observer.Warn(service.Name + ": alerts has no threshold, so nothing is watched; set one, such as cpu_percent")
+		}
+	}
+}
