@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/api"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 	"yoq/internal/view"
@@ -30,7 +31,7 @@ func newRuleCommand(action network.Action, summary string) *cobra.Command {
 		Use: string(action) + " SOURCE TARGET", Short: summary, Long: summary + "." + policyHelp,
 		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return e.SetPolicy(ctx, action, args[0], args[1])
+			return api.Audited(ctx, e.DB(), "policy_set", args[0]+"/"+args[1]+" "+string(action), e.SetPolicy(ctx, action, args[0], args[1]))
 		}),
 	}
 }
@@ -40,7 +41,7 @@ func newPolicyRmCommand() *cobra.Command {
 		Use: "rm SOURCE TARGET", Aliases: []string{"remove"}, Short: "Remove a rule",
 		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			return e.RemovePolicy(ctx, args[0], args[1])
+			return api.Audited(ctx, e.DB(), "policy_delete", args[0]+"/"+args[1], e.RemovePolicy(ctx, args[0], args[1]))
 		}),
 	}
 }

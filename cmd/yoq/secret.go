@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
+	"yoq/internal/api"
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
@@ -22,8 +23,8 @@ import (
 func newSecretCommand() *cobra.Command {
 	return group("secret", "Manage secrets",
 		newSecretSetCommand(), newSecretGetCommand(), newSecretListCommand(),
-		aliased(forSecrets("rm", "Remove secrets that no container has", (*engine.Engine).RemoveSecret), "remove"),
-		forSecrets("rotate", "Encrypt secrets afresh, with the same values", (*engine.Engine).RotateSecret))
+		aliased(forSecrets("rm", "secret_delete", "Remove secrets that no container has", (*engine.Engine).RemoveSecret), "remove"),
+		forSecrets("rotate", "secret_rotate", "Encrypt secrets afresh, with the same values", (*engine.Engine).RotateSecret))
 }
 
 func newSecretSetCommand() *cobra.Command {
@@ -46,7 +47,7 @@ func newSecretSetCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return e.SetSecret(ctx, args[0], value)
+			return api.Audited(ctx, e.DB(), "secret_set", args[0], e.SetSecret(ctx, args[0], value))
 		}),
 	}
 	cmd.SetFlagErrorFunc(func(*cobra.Command, error) error { return misuse })
@@ -117,11 +118,13 @@ func newSecretListCommand() *cobra.Command {
 	return cmd
 }
 
-func forSecrets(name, summary string, act func(*engine.Engine, context.Context, string) error) *cobra.Command {
+func forSecrets(name, audit, summary string, act func(*engine.Engine, context.Context, string) error) *cobra.Command {
 	return &cobra.Command{
 		Use: name + " NAME...", Short: summary, Args: takes(1, unlimited), ValidArgsFunction: complete(secretNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, names []string) error {
-			return forEach(names, func(name string) (string, error) { return name, act(e, ctx, name) })
+			return forEach(names, func(name string) (string, error) {
+				return name, api.Audited(ctx, e.DB(), audit, name, act(e, ctx, name))
+			})
 		}),
 	}
 }

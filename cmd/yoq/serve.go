@@ -16,12 +16,16 @@ import (
 	"golang.org/x/term"
 
 	"yoq/internal/api"
+	"yoq/internal/app"
 	"yoq/internal/console"
+	"yoq/internal/container"
 	"yoq/internal/engine"
 )
 
 type serveFlags struct {
 	port      uint16
+	proxyBind netip.Addr
+	proxyPort uint16
 	logFormat string
 }
 
@@ -35,6 +39,8 @@ func newServeCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.Func("port", "Serve the API on this `port` (default 7700)", one(&f.port, parsePort))
+	flags.Func("http-proxy-bind", "While this runs, have apps' HTTP routes listen on this `address`", one(&f.proxyBind, container.ParseAddr))
+	flags.Func("http-proxy-port", "While this runs, have them listen on this `port`", one(&f.proxyPort, parsePort))
 	flags.Func("log-format", "Write the log in this `format`: json or text (default json)", one(&f.logFormat, oneOf("json", "text")))
 	return cmd
 }
@@ -65,6 +71,11 @@ func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	if err != nil {
 		return err
 	}
+	restore, err := app.New(e, app.LogObserver(log)).RouteAt(ctx, f.proxyBind, f.proxyPort)
+	if err != nil {
+		return err
+	}
+	defer restore()
 
 	servers, ctx := errgroup.WithContext(ctx)
 	servers.Go(func() error { return server.Serve(ctx, listener) })

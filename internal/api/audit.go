@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"time"
@@ -27,9 +28,10 @@ func (s *Server) audit(r *http.Request, c *call, err error) {
 	entry := state.AuditEntry{Time: time.Now(), Actor: c.caller.name, Action: c.route.audit, Target: clip(c.target), Outcome: outcomeOK}
 	if err != nil && statusOf(err) == http.StatusForbidden {
 		entry.Outcome = outcomeDenied
-	} else if err != nil || c.failed {
+	} else if err != nil {
 		entry.Outcome = outcomeFailed
 	}
+	entry.Outcome = cmp.Or(c.outcome, entry.Outcome)
 	if err := s.engine.DB().Audit(context.WithoutCancel(r.Context()), entry); err != nil {
 		s.log.Error("write the audit log", "error", err, "actor", entry.Actor, "action", entry.Action, "target", entry.Target, "outcome", entry.Outcome)
 	}

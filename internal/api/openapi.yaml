@@ -45,8 +45,289 @@ paths:
         default: {$ref: "#/components/responses/Error"}
 
   # Containers, images, secrets and policies.
+  /containers:
+    get:
+      summary: List all containers, newest first
+      security: [{token: ["containers:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Container"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /containers/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Describe a container, by its name or the start of its id
+      security: [{token: ["containers:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Container"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Remove a container that is not running
+      security: [{token: ["containers:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /containers/{id}/logs:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Get the last MiB of a container's output
+      security: [{token: ["containers:read"]}]
+      parameters:
+        - {name: tail, in: query, description: Only this many last lines., schema: {type: integer, minimum: 1}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, required: [logs, truncated], properties: {logs: {type: string}, truncated: {type: boolean}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /containers/{id}/stop:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Stop a running container
+      security: [{token: ["containers:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /images:
+    get:
+      summary: List the images, once for each name
+      security: [{token: ["images:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Image"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /images/{id}:
+    parameters:
+      - {name: id, in: path, required: true, x-rest: true, schema: {type: string}}
+    delete:
+      summary: Remove an image that nothing uses, by its name or the start of its id
+      security: [{token: ["images:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/secrets:
+    get:
+      summary: List the secrets' names
+      security: [{token: ["secrets:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {type: string}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      summary: Create a secret, or give it a new value
+      security: [{token: ["secrets:write"]}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [name, value], properties: {name: {type: string}, value: {type: string}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/secrets/{name}:
+    parameters:
+      - {name: name, in: path, required: true, x-rest: true, schema: {type: string}}
+    delete:
+      summary: Remove a secret that no container has
+      security: [{token: ["secrets:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/policies:
+    get:
+      summary: List the network's rules
+      security: [{token: ["policies:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Policy"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      summary: Set the rule for a source and a target
+      security: [{token: ["policies:write"]}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Policy"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/policies/{source}/{target}:
+    parameters:
+      - {name: source, in: path, required: true, schema: {type: string}}
+      - {name: target, in: path, required: true, x-rest: true, schema: {type: string}}
+    delete:
+      summary: Remove a rule
+      security: [{token: ["policies:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
 
   # Apps.
+  /apps:
+    get:
+      summary: List the apps
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AppStatus"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/apply:
+    post:
+      summary: Make a release of a snapshot, and wait for its outcome
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Snapshot"}}}
+      responses:
+        "200":
+          description: The outcome, which may be a failure.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Report"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/dry-run:
+    post:
+      summary: Compare a snapshot with what runs
+      security: [{token: ["apps:read"]}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Snapshot"}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Diff"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /deploy:
+    post:
+      summary: Add services to an app or replace them, and leave its others alone
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Deployment"}}}
+      responses:
+        "200":
+          description: The outcome, which may be a failure.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Report"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/status:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Describe an app by its current release
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/AppStatus"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/history:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    get:
+      summary: List an app's releases, the current one first
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/HistoryEntry"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/rollback:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Apply an earlier release again, or print its snapshot
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, properties: {release_id: {type: string}, print: {type: boolean}}}}}
+      responses:
+        "200":
+          description: The outcome, which may be a failure.
+          content: {application/json: {schema: {oneOf: [{$ref: "#/components/schemas/Report"}, {$ref: "#/components/schemas/Snapshot"}]}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/rollout/pause:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Pause the app's rollout
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/rollout/resume:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Resume the app's rollout
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/rollout/cancel:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Cancel the app's rollout
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/workers/{worker}/run:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: worker, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Run a worker or a cron once, and wait for its end
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200":
+          description: The outcome, which may be a failure.
+          content: {application/json: {schema: {$ref: "#/components/schemas/WorkerRun"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/training/{job}/start:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/stop:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/pause:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/resume:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/scale:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/status:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    get: {security: [{token: ["apps:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /apps/{app}/training/{job}/logs:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: job, in: path, required: true, schema: {type: string}}
+    get: {security: [{token: ["apps:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
 
   # Status, metrics and services.
   /v1/status:
@@ -192,6 +473,45 @@ paths:
           description: The host's role.
           content: {application/json: {schema: {type: object, required: [cluster], properties: {cluster: {type: boolean}}}}}
         default: {$ref: "#/components/responses/Error"}
+  /cluster/version:
+    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /cluster/node-info:
+    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /cluster/peers/info:
+    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /cluster/ca:
+    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /cluster/step-down:
+    post: {security: [{token: ["cluster:admin"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /cluster/propose:
+    post: {security: [{token: ["cluster:admin"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents:
+    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/register:
+    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/{id}/drain:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/{id}/labels:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    put: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/{id}/heartbeat:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/{id}/assignments:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /agents/{id}/assignments/{assignment}/status:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+      - {name: assignment, in: path, required: true, schema: {type: string}}
+    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+  /wireguard/peers:
+    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
 
 components:
   securitySchemes:
@@ -200,10 +520,225 @@ components:
     Error:
       description: The cause and, where there is one, the remedy.
       content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+    Unavailable:
+      description: A single host answers 400, as it is in no cluster and runs no training jobs.
+      $ref: "#/components/responses/Error"
     Status:
       description: It is done.
       content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}}}}}
   schemas:
+    Container:
+      type: object
+      required: [id, name, image, command, status, hostname, pid, created_at, health, exit_code]
+      properties:
+        id: {type: string}
+        name: {type: string}
+        image: {type: string}
+        command: {type: string}
+        status: {enum: [created, running, paused, restarting, stopped]}
+        hostname: {type: string}
+        pid: {type: [integer, "null"]}
+        created_at: {type: integer}
+        health: {enum: [starting, healthy, unhealthy, null]}
+        exit_code: {type: [integer, "null"]}
+    Image:
+      type: object
+      required: [id, repository, tag, size, created_at]
+      properties: {id: {type: string}, repository: {type: string}, tag: {type: string}, size: {type: integer}, created_at: {type: integer}}
+    Policy:
+      type: object
+      required: [source, target, action]
+      properties: {source: {type: string}, target: {type: string}, action: {enum: [allow, deny]}, created_at: {type: integer, readOnly: true}}
+    Snapshot:
+      description: An app. What is left out has a manifest's default; `yoq rollback --app --print` shows every key.
+      type: object
+      required: [app_name]
+      properties:
+        app_name: {type: string}
+        services: {type: array, items: {$ref: "#/components/schemas/SnapshotService"}}
+        workers: {type: array, items: {$ref: "#/components/schemas/Workload"}}
+        crons:
+          type: array
+          items: {$ref: "#/components/schemas/Workload", properties: {every: {type: number}, schedule: {type: string}, timezone: {type: string}}}
+        training_jobs: {type: array, items: {$ref: "#/components/schemas/Workload", required: [gpus], properties: {gpus: {type: integer}}}}
+        volumes:
+          type: array
+          items: {type: object, required: [name], properties: {name: {type: string}, driver: {enum: [local, host, nfs, parallel]}, path: {type: string}}}
+      not: {required: [release_id]}
+    Workload:
+      type: object
+      required: [name, image]
+      properties:
+        name: {type: string}
+        image: {type: string}
+        command: {type: array, items: {type: string}}
+        env: {type: array, items: {type: string}}
+        working_dir: {type: string}
+        depends_on: {type: array, items: {type: string}}
+        memory: {type: integer, description: "The limit in bytes, or -1 for none."}
+        cpus: {type: number}
+        volumes:
+          type: array
+          items: {type: object, required: [target], properties: {kind: {enum: [named, bind, anonymous, tmpfs]}, source: {type: string}, target: {type: string}, read_only: {type: boolean}}}
+        secrets:
+          type: array
+          items: {type: object, required: [name], properties: {name: {type: string}, target: {type: string}, env: {type: string}}}
+    SnapshotService:
+      $ref: "#/components/schemas/Workload"
+      properties:
+        replicas: {type: integer, default: 1}
+        restart: {enum: [none, always, on_failure], default: none}
+        ports:
+          type: array
+          items: {type: object, required: [container_port], properties: {host_ip: {type: string}, host_port: {type: integer}, container_port: {type: integer}, protocol: {enum: [tcp, udp]}}}
+        health_check:
+          type: object
+          required: [kind]
+          properties:
+            kind: {enum: [http, tcp, grpc, exec, image]}
+            port: {type: integer}
+            path: {type: string}
+            service: {type: string}
+            command: {type: array, items: {type: string}}
+            interval: {type: number, default: 10}
+            timeout: {type: number, default: 5}
+            retries: {type: integer, default: 3}
+            start_period: {type: number}
+        rollout:
+          type: object
+          properties:
+            strategy: {enum: [rolling, canary, blue_green], default: rolling}
+            parallelism: {type: integer, default: 1}
+            delay_between_batches: {type: number}
+            health_check_timeout: {type: number}
+            failure_action: {enum: [pause, rollback], default: pause}
+        http_routes:
+          type: array
+          items:
+            type: object
+            required: [host]
+            properties:
+              name: {type: string, default: default}
+              host: {type: string}
+              path_prefix: {type: string, default: /}
+              match_methods: {type: array, items: {type: object, properties: {method: {type: string}}}}
+              match_headers: {type: array, items: {type: object, properties: {name: {type: string}, value: {type: string}}}}
+              backend_services: {type: array, items: {type: object, properties: {service_name: {type: string}, weight: {type: integer}}}}
+        tls: {type: object}
+        alerts: {type: object}
+    Deployment:
+      type: object
+      required: [services]
+      properties:
+        volume_app: {type: string, default: deploy, description: The app's name.}
+        services:
+          type: array
+          items:
+            type: object
+            required: [name, image]
+            properties:
+              name: {type: string}
+              image: {type: string}
+              command: {type: [string, array], items: {type: string}, description: A string is run by /bin/sh.}
+              cpu_limit: {type: integer, description: Thousandths of a processor.}
+              memory_limit_mb: {type: integer}
+    Diff:
+      type: object
+      required: [app_name, proposed_manifest_hash, current_release_id, current_manifest_hash, summary, changes]
+      properties:
+        app_name: {type: string}
+        proposed_manifest_hash: {type: string}
+        current_release_id: {type: [string, "null"]}
+        current_manifest_hash: {type: [string, "null"]}
+        summary: {type: object, required: [create, update, delete, unchanged], additionalProperties: {type: integer}}
+        changes:
+          type: array
+          items:
+            type: object
+            required: [kind, name, change]
+            properties: {kind: {type: string}, name: {type: string}, change: {enum: [create, update, delete, unchanged]}, keys: {type: array, items: {type: string}}}
+        warnings: {type: array, items: {type: string}}
+    Targets:
+      type: [array, "null"]
+      items:
+        type: object
+        required: [workload_kind, workload_name, replica, reason]
+        properties:
+          workload_kind: {type: string}
+          workload_name: {type: string}
+          replica: {type: integer}
+          state: {enum: [pending, starting, blocked, ready, failed, rolled_back]}
+          reason: {type: [string, "null"]}
+          detail: {type: string}
+    Release:
+      type: object
+      required: [trigger, status, rollout_state, rollout_control_state, manifest_hash, created_at, completed_targets, failed_targets, remaining_targets, rollout]
+      properties:
+        trigger: {enum: [apply, rollback]}
+        status: {enum: [pending, in_progress, completed, partially_failed, failed, rolled_back, superseded]}
+        rollout_state: {enum: [pending, starting, rolling, blocked, stable, degraded, failed, rolled_back, superseded]}
+        rollout_control_state: {enum: [active, paused, cancel_requested]}
+        manifest_hash: {type: string}
+        created_at: {type: integer}
+        completed_targets: {type: integer}
+        failed_targets: {type: integer}
+        remaining_targets: {type: integer}
+        source_release_id: {type: [string, "null"]}
+        resumed_from_release_id: {type: [string, "null"]}
+        superseded_by_release_id: {type: [string, "null"]}
+        message: {type: [string, "null"]}
+        failure_details: {$ref: "#/components/schemas/Targets"}
+        rollout_targets: {$ref: "#/components/schemas/Targets"}
+        rollout_checkpoint: {type: [object, "null"]}
+        rollout: {type: object, description: "The keys above that are about the rollout, without that prefix."}
+    CountedRelease:
+      $ref: "#/components/schemas/Release"
+      required: [service_count, worker_count, cron_count, training_job_count]
+      properties: {service_count: {type: integer}, worker_count: {type: integer}, cron_count: {type: integer}, training_job_count: {type: integer}}
+    Report:
+      $ref: "#/components/schemas/CountedRelease"
+      required: [app_name, release_id, placed, failed]
+      properties:
+        app_name: {type: string}
+        release_id: {type: string}
+        placed: {type: integer}
+        failed: {type: integer}
+        warnings: {type: array, items: {type: string}}
+    AppStatus:
+      description: It also has the previous successful release's keys, each with the prefix previous_successful_.
+      $ref: "#/components/schemas/CountedRelease"
+      required: [app_name, release_id, enabled, current_release, previous_successful_release, workloads]
+      properties:
+        app_name: {type: string}
+        release_id: {type: string}
+        enabled: {type: boolean}
+        current_release: {$ref: "#/components/schemas/Release"}
+        previous_successful_release: {oneOf: [{$ref: "#/components/schemas/Release"}, {type: "null"}]}
+        workloads: {type: object, additionalProperties: {type: integer}}
+    HistoryEntry:
+      $ref: "#/components/schemas/CountedRelease"
+      required: [id, app, is_current, is_previous_successful, release]
+      properties:
+        id: {type: string}
+        app: {type: string}
+        is_current: {type: boolean}
+        is_previous_successful: {type: boolean}
+        release: {$ref: "#/components/schemas/Release"}
+    Control:
+      type: object
+      required: [app_name, release_id, rollout_control_state]
+      properties: {app_name: {type: string}, release_id: {type: string}, rollout_control_state: {enum: [active, paused, cancel_requested]}}
+    WorkerRun:
+      type: object
+      required: [app_name, worker, placed, failed, message, exit_code, output]
+      properties:
+        app_name: {type: string}
+        worker: {type: string}
+        placed: {type: integer}
+        failed: {type: integer, description: 1 unless it exited with 0.}
+        message: {type: string}
+        exit_code: {type: integer}
+        output: {type: string, description: The last MiB.}
     ServiceStatus:
       type: object
       required: [app, name, kind, status, health, running, desired, cpu_pct, memory_bytes, memory_limit, cpu_quota_pct, uptime_secs,

@@ -3,6 +3,7 @@ package api
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,8 @@ import (
 	"os"
 	"strconv"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/internal/app"
 	"yoq/internal/state"
@@ -35,9 +38,10 @@ func failf(status int, format string, args ...any) failure {
 	return failure{status: status, cause: fmt.Errorf(format, args...)}
 }
 
-// invalid blames the request for an error, unless its kind says more. It passes nil on.
+// invalid blames the request for an error, unless its kind says more or the
+// disk is at fault. Most of the engine's refusals have no kind. It passes nil on.
 func invalid(err error) error {
-	if err == nil || statusOf(err) != http.StatusInternalServerError || errors.Is(err, state.ErrFull) {
+	if err == nil || statusOf(err) != http.StatusInternalServerError || state.Broken(err) || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EIO) {
 		return err
 	}
 	return failure{status: http.StatusBadRequest, cause: err}
@@ -54,6 +58,8 @@ func statusOf(err error) int {
 		return http.StatusConflict
 	case errors.Is(err, state.ErrInUse):
 		return http.StatusBadRequest
+	case errors.Is(err, context.Canceled):
+		return http.StatusServiceUnavailable
 	}
 	return http.StatusInternalServerError
 }

@@ -21,7 +21,8 @@ type route struct {
 	scope   Scope
 	handle  handler
 	// audit, if set, is the action in the audit log. The target is the path's
-	// values, unless the handler calls [setTarget].
+	// values, unless the handler calls [setTarget]. A client that hangs up does not
+	// then end the request's context, unless the route streams.
 	audit string
 	// stream lifts the limits on the URI's size and on the body's size and total
 	// time. The client must still keep sending.

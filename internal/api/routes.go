@@ -1,5 +1,7 @@
 package api
 
+import "yoq/internal/rollout"
+
 // routes is the whole API. Tests hold it against openapi.yaml, and try each row with bad tokens.
 func (s *Server) routes() []route {
 	return []route{
@@ -9,8 +11,39 @@ func (s *Server) routes() []route {
 		{method: "GET", pattern: "/v1/audit", scope: "audit:read", handle: s.listAudit},
 
 		// Containers, images, secrets and policies.
+		{method: "GET", pattern: "/containers", scope: "containers:read", handle: s.listContainers},
+		{method: "GET", pattern: "/containers/{id}", scope: "containers:read", handle: s.getContainer},
+		{method: "DELETE", pattern: "/containers/{id}", scope: "containers:write", handle: s.removeContainer, audit: "container_remove"},
+		{method: "GET", pattern: "/containers/{id}/logs", scope: "containers:read", handle: s.containerLogs},
+		{method: "POST", pattern: "/containers/{id}/stop", scope: "containers:write", handle: s.stopContainer, audit: "container_stop"},
+		{method: "GET", pattern: "/images", scope: "images:read", handle: s.listImages},
+		{method: "DELETE", pattern: "/images/{id...}", scope: "images:write", handle: s.removeImage, audit: "image_remove"},
+		{method: "GET", pattern: "/v1/secrets", scope: "secrets:read", handle: s.listSecrets},
+		{method: "POST", pattern: "/v1/secrets", scope: "secrets:write", handle: s.setSecret, audit: "secret_set"},
+		{method: "DELETE", pattern: "/v1/secrets/{name...}", scope: "secrets:write", handle: s.removeSecret, audit: "secret_delete"},
+		{method: "GET", pattern: "/v1/policies", scope: "policies:read", handle: s.listPolicies},
+		{method: "POST", pattern: "/v1/policies", scope: "policies:write", handle: s.setPolicy, audit: "policy_set"},
+		{method: "DELETE", pattern: "/v1/policies/{source}/{target...}", scope: "policies:write", handle: s.removePolicy, audit: "policy_delete"},
 
 		// Apps.
+		{method: "GET", pattern: "/apps", scope: "apps:read", handle: s.listApps},
+		{method: "POST", pattern: "/apps/apply", scope: "apps:write", handle: s.apply, audit: "app_apply"},
+		{method: "POST", pattern: "/apps/dry-run", scope: "apps:read", handle: s.dryRun},
+		{method: "POST", pattern: "/deploy", scope: "apps:write", handle: s.deploy, audit: "deploy"},
+		{method: "GET", pattern: "/apps/{app}/status", scope: "apps:read", handle: s.appStatus},
+		{method: "GET", pattern: "/apps/{app}/history", scope: "apps:read", handle: s.appHistory},
+		{method: "POST", pattern: "/apps/{app}/rollback", scope: "apps:write", handle: s.rollback, audit: "app_rollback"},
+		{method: "POST", pattern: "/apps/{app}/rollout/pause", scope: "apps:write", handle: s.controlRollout(rollout.Paused), audit: "rollout_pause"},
+		{method: "POST", pattern: "/apps/{app}/rollout/resume", scope: "apps:write", handle: s.controlRollout(rollout.Active), audit: "rollout_resume"},
+		{method: "POST", pattern: "/apps/{app}/rollout/cancel", scope: "apps:write", handle: s.controlRollout(rollout.CancelRequested), audit: "rollout_cancel"},
+		{method: "POST", pattern: "/apps/{app}/workers/{worker}/run", scope: "apps:write", handle: s.runWorker, audit: "worker_run"},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/start", scope: "apps:write", handle: s.needsTraining},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/stop", scope: "apps:write", handle: s.needsTraining},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/pause", scope: "apps:write", handle: s.needsTraining},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/resume", scope: "apps:write", handle: s.needsTraining},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/scale", scope: "apps:write", handle: s.needsTraining},
+		{method: "GET", pattern: "/apps/{app}/training/{job}/status", scope: "apps:read", handle: s.needsTraining},
+		{method: "GET", pattern: "/apps/{app}/training/{job}/logs", scope: "apps:read", handle: s.needsTraining},
 
 		// Status, metrics and services.
 		{method: "GET", pattern: "/v1/status", scope: "status:read", handle: s.getStatus},
@@ -31,5 +64,19 @@ func (s *Server) routes() []route {
 
 		// Clusters.
 		{method: "GET", pattern: "/cluster/status", scope: "cluster:read", handle: s.clusterStatus},
+		{method: "GET", pattern: "/cluster/version", scope: "cluster:read", handle: s.needsCluster},
+		{method: "GET", pattern: "/cluster/node-info", scope: "cluster:read", handle: s.needsCluster},
+		{method: "GET", pattern: "/cluster/peers/info", scope: "cluster:read", handle: s.needsCluster},
+		{method: "GET", pattern: "/cluster/ca", scope: "cluster:read", handle: s.needsCluster},
+		{method: "POST", pattern: "/cluster/step-down", scope: "cluster:admin", handle: s.needsCluster},
+		{method: "POST", pattern: "/cluster/propose", scope: "cluster:admin", handle: s.needsCluster},
+		{method: "GET", pattern: "/agents", scope: "agents:read", handle: s.needsCluster},
+		{method: "POST", pattern: "/agents/register", scope: "agents:write", handle: s.needsCluster},
+		{method: "POST", pattern: "/agents/{id}/drain", scope: "agents:write", handle: s.needsCluster},
+		{method: "PUT", pattern: "/agents/{id}/labels", scope: "agents:write", handle: s.needsCluster},
+		{method: "POST", pattern: "/agents/{id}/heartbeat", scope: "agents:write", handle: s.needsCluster},
+		{method: "GET", pattern: "/agents/{id}/assignments", scope: "agents:read", handle: s.needsCluster},
+		{method: "POST", pattern: "/agents/{id}/assignments/{assignment}/status", scope: "agents:write", handle: s.needsCluster},
+		{method: "GET", pattern: "/wireguard/peers", scope: "agents:read", handle: s.needsCluster},
 	}
 }

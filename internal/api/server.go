@@ -44,6 +44,9 @@ type Server struct {
 	// life ends when shutdown begins. A handler that would never return watches it.
 	life context.Context
 	stop context.CancelFunc
+	// grace ends when shutdown can wait no longer.
+	grace  context.Context
+	giveUp context.CancelFunc
 	// handlers counts those at work, which closing a connection does not end.
 	handlers sync.WaitGroup
 }
@@ -60,6 +63,7 @@ func New(config Config) (*Server, error) {
 		fullToken: digestOf(token), linkToken: newToken(), patience: defaultPatience,
 	}
 	s.life, s.stop = context.WithCancel(context.Background())
+	s.grace, s.giveUp = context.WithCancel(context.Background())
 	s.table = s.routes()
 	return s, nil
 }
@@ -85,9 +89,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	err := s.keepRecovering(ctx, failed)
 
 	s.stop()
-	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	defer time.AfterFunc(shutdownGrace, s.giveUp).Stop()
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace+time.Second) // for the answers of those that gave up
 	defer cancel()
-	if server.Shutdown(grace) != nil {
+	if server.Shutdown(last) != nil {
 		s.log.Warn("closing the connections that are still busy")
 		err = errors.Join(err, server.Close())
 	}
@@ -131,6 +136,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	out.Header().Set("Cache-Control", "no-store")
 
 	err := s.admit(out, r, c)
+	if err == nil && c.route.audit != "" && !c.route.stream { // A client that hangs up does not leave half a change.
+		r = r.WithContext(context.WithValue(s.grace, callKey{}, c))
+	}
 	if err == nil {
 		err = c.route.handle(out, r)
 	}
@@ -149,9 +157,8 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 type call struct {
 	route  route
 	caller caller
-	// For the audit log: what was acted on, and whether an answer of 200 told of a failure.
-	target string
-	failed bool
+	// These are for the audit log. A handler sets outcome if its error or the lack of one would mislead.
+	target, outcome string
 }
 
 type callKey struct{}

@@ -44,7 +44,7 @@ func (m *Manager) Apply(ctx context.Context, app *manifest.App, o Options) (Rele
 	if err != nil {
 		return Release{}, err
 	}
-	if row.Enabled && row.Dir != app.Dir {
+	if row.Enabled && row.Dir != app.Dir && row.Dir != "" && app.Dir != "" {
 		m.observer.Warn(fmt.Sprintf("app %s was last applied from %s; to run both, give one another name with -p", app.App, row.Dir))
 	}
 	m.warnOfInertKeys(record.Snapshot)

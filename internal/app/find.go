@@ -21,7 +21,7 @@ func (m *Manager) Here(ctx context.Context) string {
 	var best state.App
 	for _, a := range apps {
 		nearer := len(a.Dir) > len(best.Dir) || a.Dir == best.Dir && a.Enabled && !best.Enabled
-		if nearer && strings.HasPrefix(cwd+"/", a.Dir+"/") {
+		if nearer && a.Dir != "" && strings.HasPrefix(cwd+"/", a.Dir+"/") {
 			best = a
 		}
 	}

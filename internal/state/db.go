@@ -265,6 +265,12 @@ func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
 
 const maxLogSize = 384 << 10
 
+// Broken reports whether an error is the database's own, and no fault of what was asked.
+func Broken(err error) bool {
+	_, ok := errors.AsType[*sqlite.Error](err)
+	return ok || errors.Is(err, ErrFull)
+}
+
 func hasCode(err error, code int) bool {
 	e, ok := errors.AsType[*sqlite.Error](err)
 	return ok && e.Code() == code

@@ -1,0 +1,75 @@
+package api
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+
+	"yoq/internal/app"
+)
+
+// A deployment is a short form of a snapshot.
+type deployment struct {
+	App      string `json:"volume_app"`
+	Services []struct {
+		Name           string  `json:"name"`
+		Image          string  `json:"image"`
+		Command        command `json:"command"`
+		CPULimit       int64   `json:"cpu_limit"`
+		MemoryLimitMB  int32   `json:"memory_limit_mb"`
+		GPULimit       int     `json:"gpu_limit"`
+		GPUModel       string  `json:"gpu_model"`
+		GPUVRAMMinMB   int64   `json:"gpu_vram_min_mb"`
+		GangWorldSize  int     `json:"gang_world_size"`
+		RequiredLabels string  `json:"required_labels"`
+	} `json:"services"`
+}
+
+// A command is a list or, as in a Dockerfile, a line for the shell.
+type command []string
+
+func (c *command) UnmarshalJSON(data []byte) error {
+	var line string
+	if json.Unmarshal(data, &line) != nil {
+		return json.Unmarshal(data, (*[]string)(c))
+	} else if line != "" {
+		*c = command{"/bin/sh", "-c", line}
+	}
+	return nil
+}
+
+// deploy adds services to an app or replaces them, and leaves its others alone.
+func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
+	d, err := decode[deployment](r)
+	if err != nil {
+		return err
+	}
+	type service struct {
+		Name    string   `json:"name"`
+		Image   string   `json:"image"`
+		Command []string `json:"command"`
+		CPUs    float64  `json:"cpus"`
+		Memory  int64    `json:"memory"`
+	}
+	snapshot := struct {
+		App      string    `json:"app_name"`
+		Services []service `json:"services"`
+	}{App: cmp.Or(d.App, "deploy")}
+	var options app.Options
+	for _, asked := range d.Services {
+		if asked.GPULimit != 0 || asked.GPUModel != "" || asked.GPUVRAMMinMB != 0 || asked.GangWorldSize != 0 || asked.RequiredLabels != "" {
+			return failf(http.StatusBadRequest, "%s asks to be placed by GPUs or labels, and this host is in no cluster; drop those keys", clip(asked.Name))
+		}
+		snapshot.Services = append(snapshot.Services, service{asked.Name, asked.Image, asked.Command, float64(asked.CPULimit) / 1000, int64(asked.MemoryLimitMB) << 20})
+		options.Only = append(options.Only, asked.Name)
+	}
+	data, err := json.Marshal(snapshot) // so that it gets the defaults and the checks of any other
+	if err != nil {
+		return err
+	}
+	posted, err := parseSnapshot(data)
+	if err != nil {
+		return err
+	}
+	return s.applySnapshot(w, r, posted, options)
+}

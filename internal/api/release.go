@@ -1,0 +1,143 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+
+	"yoq/internal/app"
+	"yoq/internal/view"
+	"yoq/manifest"
+)
+
+// parseSnapshot blames the request for any error.
+func parseSnapshot(data []byte) (*manifest.App, error) {
+	posted, err := manifest.ParseSnapshot(data)
+	if bad, ok := errors.AsType[*manifest.Invalid](err); ok {
+		const most = 20
+		problems := view.Map(bad.Errors[:min(len(bad.Errors), most)], manifest.Problem.String)
+		err = errors.New(strings.Join(problems, "\n"))
+	}
+	return posted, invalid(err)
+}
+
+func readSnapshot(r *http.Request) (*manifest.App, error) {
+	data, err := readBody(r)
+	if err != nil {
+		return nil, err
+	}
+	return parseSnapshot(data)
+}
+
+func (s *Server) dryRun(w http.ResponseWriter, r *http.Request) error {
+	posted, err := readSnapshot(r)
+	if err != nil {
+		return err
+	}
+	diff, err := s.apps.Diff(r.Context(), posted, app.Options{})
+	if err != nil {
+		return err
+	}
+	return reply(w, struct {
+		app.Diff
+		Warnings []string `json:"warnings,omitempty"`
+	}{diff, view.Map(posted.Warnings, manifest.Problem.String)})
+}
+
+func (s *Server) apply(w http.ResponseWriter, r *http.Request) error {
+	posted, err := readSnapshot(r)
+	if err != nil {
+		return err
+	}
+	return s.applySnapshot(w, r, posted, app.Options{})
+}
+
+func (s *Server) applySnapshot(w http.ResponseWriter, r *http.Request, posted *manifest.App, options app.Options) error {
+	setTarget(r, posted.App)
+	if err := callOf(r).caller.mayRun(posted.Snapshot, false); err != nil {
+		return err
+	}
+	posted.Environment = map[string]string{}
+	for _, secret := range posted.Secrets { // Only a token that may do everything has any.
+		if value, set := os.LookupEnv(secret.Variable); set {
+			posted.Environment[secret.Variable] = value
+		}
+	}
+	return s.release(w, r, posted.Warnings, func(ctx context.Context, m *app.Manager) (app.Release, error) {
+		return m.Apply(ctx, posted, options)
+	})
+}
+
+type rollbackJSON struct {
+	Release string `json:"release_id"`
+	Print   bool   `json:"print"`
+}
+
+func (s *Server) rollback(w http.ResponseWriter, r *http.Request) error {
+	asked, err := decode[rollbackJSON](r)
+	if err != nil {
+		return err
+	}
+	to, err := s.apps.RollbackTarget(r.Context(), r.PathValue("app"), asked.Release)
+	if err != nil {
+		return invalid(err)
+	} else if asked.Print {
+		callOf(r).route.audit = "app_rollback_print"
+		return reply(w, to.Snapshot)
+	}
+	if err := callOf(r).caller.mayRun(to.Snapshot, to.Sensitive); err != nil {
+		return err
+	}
+	return s.release(w, r, nil, func(ctx context.Context, m *app.Manager) (app.Release, error) { return m.Rollback(ctx, to) })
+}
+
+// release answers with a release's outcome, good or bad. Only shutdown cuts it
+// short, and the monitor then carries on from the checkpoint.
+func (s *Server) release(w http.ResponseWriter, r *http.Request, known []manifest.Problem, do func(context.Context, *app.Manager) (app.Release, error)) error {
+	told := &warnings{Observer: app.LogObserver(s.log), all: view.Map(known, manifest.Problem.String)}
+	release, err := do(s.life, app.New(s.engine, told))
+	if release.ID == "" {
+		return unusable(err)
+	}
+	setTarget(r, release.Snapshot.App+"/"+release.ID)
+	if release.Status.Unfinished() {
+		cause := errors.Join(err, s.apps.HandOver())
+		if s.life.Err() != nil {
+			callOf(r).outcome = outcomeOK
+			return failf(http.StatusServiceUnavailable, "the server is stopping; release %s goes on in the background", release.ID)
+		}
+		return failf(http.StatusInternalServerError, "release %s goes on in the background: %w", release.ID, cause)
+	}
+	if err != nil {
+		callOf(r).outcome = outcomeFailed
+	}
+	return reply(w, struct {
+		view.Report
+		Warnings []string `json:"warnings,omitempty"`
+	}{view.NewReport(release), told.all})
+}
+
+// unusable is [invalid] for an app that could not be begun. If it needs something that is missing, that is no 404.
+func unusable(err error) error {
+	if statusOf(err) == http.StatusNotFound {
+		return failure{status: http.StatusBadRequest, cause: err}
+	}
+	return invalid(err)
+}
+
+// warnings keeps for the client what a command would print.
+type warnings struct {
+	app.Observer
+	mu  sync.Mutex
+	all []string
+}
+
+func (w *warnings) Warn(message string) {
+	w.Observer.Warn(message)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.all = append(w.all, message)
+}

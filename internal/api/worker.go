@@ -1,0 +1,63 @@
+package api
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+
+	"yoq/internal/engine"
+	"yoq/manifest"
+)
+
+type workerJSON struct {
+	App      string `json:"app_name"`
+	Worker   string `json:"worker"`
+	Placed   int    `json:"placed"`
+	Failed   int    `json:"failed"`
+	Message  string `json:"message"`
+	ExitCode int    `json:"exit_code"`
+	Output   string `json:"output"`
+}
+
+// runWorker answers when the worker has ended. If the server stops first, the worker goes on.
+func (s *Server) runWorker(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("worker")
+	stored, options, err := s.apps.Stored(r.Context(), r.PathValue("app"))
+	if err != nil {
+		return invalid(err)
+	}
+	if !slices.ContainsFunc(stored.Workers, func(w manifest.Worker) bool { return w.Name == name }) &&
+		!slices.ContainsFunc(stored.Crons, func(c manifest.Cron) bool { return c.Name == name }) {
+		return failf(http.StatusNotFound, "app %s has no worker or cron %q; apply a snapshot that has it", stored.App, clip(name))
+	}
+	if err := callOf(r).caller.mayRun(stored.Snapshot, options.Sensitive); err != nil {
+		return err
+	}
+	attachment, err := s.apps.Run(s.life, stored, name, nil, options, engine.Console{})
+	if err != nil {
+		return unusable(err)
+	}
+
+	result := workerJSON{App: stored.App, Worker: name, Placed: 1}
+	ended := make(chan error, 1)
+	go func() {
+		defer attachment.Close()
+		var output tail
+		exit, err := attachment.Wait(r.Context(), &output, &output)
+		result.ExitCode, result.Output = exit.Code, output.String()
+		ended <- err
+	}()
+	select {
+	case err = <-ended:
+	case <-s.life.Done():
+		callOf(r).outcome = outcomeOK
+		return failf(http.StatusServiceUnavailable, "the server is stopping; %s goes on in container %s", name, attachment.ID)
+	}
+	if err != nil {
+		return err
+	}
+	if result.Message = fmt.Sprintf("%s exited with status %d", name, result.ExitCode); result.ExitCode != 0 {
+		result.Failed, callOf(r).outcome = 1, outcomeFailed
+	}
+	return reply(w, result)
+}
