@@ -6,9 +6,12 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"yoq/bpf"
 )
 
 // pool launches backends of the service "web" that chat on port 80.
@@ -282,6 +285,12 @@ func TestSixteenThousandServicesAndNoMore(t *testing.T) {
 		_, err := w.registry.Put("extra", func(ep *Endpoint) { ep.Services = []Service{{Name: "extra"}} })
 		must(w, err)
 		wantError(w, w.host.Sync("extra"), "full at 16384", "stop some")
+		if m, err := w.host.Metrics(); err != nil || m.Services[0].Name != "extra" || m.Services[0].Overflows != 1 || m.Services[0].Failed != 1 {
+			w.Errorf("the refusal is counted as %+v, %v", m.Services[0], err)
+		}
+		if maps, err := w.host.Occupancy(); err != nil || slices.Contains(maps, bpf.Occupancy{Name: "services", Used: 16384, Max: 16384}) != w.bpf {
+			w.Errorf("the maps are %+v, %v", maps, err)
+		}
 		client.reaches(ep.Services[1].Addr, 80, "many")
 	})
 }

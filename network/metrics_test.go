@@ -56,9 +56,18 @@ func TestTrafficIsCountedByContainerAndPair(t *testing.T) {
 		if got := w.pair("client", "web", 80); got != want {
 			w.Errorf("with its backend replaced the pair is %+v, want %+v", got, want)
 		}
+		w.update(next, func(ep *Endpoint) { ep.Draining = true })
+		before, err := w.host.Metrics()
+		if s := before.Services; err != nil || len(s) != 1 || s[0].Name != "web" || s[0].Succeeded != 4 || s[0].Failed != 0 || s[0].Emptied != 1 {
+			w.Errorf("after two joined, one left and one drained, the syncs are %+v, %v", s, err)
+		}
 		forget(next)
-		if m, err := w.host.Metrics(); err != nil || len(m.Endpoints) != 1 || len(m.Pairs) != 1 {
-			w.Errorf("left with %+v, %v; want the client and its outward pair", m, err)
+		after, err := w.host.Metrics()
+		if err != nil || len(after.Endpoints) != 1 || len(after.Pairs) != 1 || len(after.Services) != 0 {
+			w.Errorf("left with %+v, %v; want the client and its outward pair", after, err)
+		}
+		if got := after.Ports[80]; got != before.Ports[80] || got.Packets != packets+2 {
+			w.Errorf("port 80 has gone from %+v to %+v", before.Ports[80], got)
 		}
 	})
 }

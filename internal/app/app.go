@@ -9,7 +9,8 @@
 //
 //  1. its claim, which only keeps a second apply from starting, and is never waited for;
 //  2. its own, held while its services' containers are changed;
-//  3. its crons', held while one is started.
+//  3. its crons', held while one is started;
+//  4. its alerts', held while they are watched.
 package app
 
 import (
