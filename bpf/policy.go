@@ -3,8 +3,6 @@ package bpf
 import (
 	"fmt"
 	"net/netip"
-
-	"github.com/cilium/ebpf"
 )
 
 func ruleKey(client netip.Addr, servers netip.Prefix) netRuleKey {
@@ -65,7 +63,7 @@ type Flows struct {
 func (n *Network) Sweep() (Flows, error) {
 	const shortestFrame = 34
 	var census netCensus
-	_, err := n.programs[netProgPolicySweep].Run(&ebpf.RunOptions{Data: make([]byte, shortestFrame)})
+	err := runOnce(n.programs[netProgPolicySweep], make([]byte, shortestFrame))
 	if err == nil {
 		err = n.maps[netMapCensus].Lookup(uint32(0), &census)
 	}
