@@ -89,23 +89,39 @@ func (m *monitor) watchService(ctx context.Context, config alert.Config, stored 
 		}
 	}
 	meter := &meter{Config: config, engine: m.engine, report: m.report}
-	// A full disk must not silence alerts, so a failure to save stops nothing.
-	save := func(l alert.Ledger) {
-		var record []byte
-		var err error
-		if !l.Empty() {
-			record, err = json.Marshal(l)
-		}
-		if err == nil && !bytes.Equal(record, stored) {
-			err = m.db.SetLedger(context.WithoutCancel(ctx), state.Ledger{App: config.App, Service: config.Service, Record: record})
-		}
-		if err != nil {
-			m.log.Error("store the state of alerts", "app", config.App, "service", config.Service, "error", err)
-			return
-		}
-		stored = record
-	}
+	store := &ledgerStore{monitor: m, row: state.Ledger{App: config.App, Service: config.Service, Record: stored}}
+	save := func(l alert.Ledger) { store.save(context.WithoutCancel(ctx), l) }
 	alert.Watcher{Config: config, Measure: meter.read, Save: save, Warn: m.observer.Warn, FirstRetry: time.Second}.Run(ctx, ledger)
+	// From an outdated row, the next watcher would repeat what this one has sent.
+	for store.unsaved != nil && sleep(ctx, config.Interval) == nil {
+		save(*store.unsaved)
+	}
+}
+
+// A ledgerStore writes only changes. A full disk must not silence alerts, so its failure stops nothing.
+type ledgerStore struct {
+	*monitor
+	row     state.Ledger // as it is in the database
+	unsaved *alert.Ledger
+}
+
+func (s *ledgerStore) save(ctx context.Context, l alert.Ledger) {
+	row := state.Ledger{App: s.row.App, Service: s.row.Service}
+	var err error
+	if !l.Empty() {
+		row.Record, err = json.Marshal(l)
+	}
+	if err == nil && !bytes.Equal(row.Record, s.row.Record) {
+		err = s.db.SetLedger(ctx, row)
+	}
+	if err == nil {
+		s.row, s.unsaved = row, nil
+		return
+	}
+	if s.unsaved == nil {
+		s.log.Error("store the state of alerts", "app", row.App, "service", row.Service, "error", err)
+	}
+	s.unsaved = &l
 }
 
 // addAlerts tells each status of those that are firing.
