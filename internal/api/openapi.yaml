@@ -409,6 +409,35 @@ paths:
           description: The endpoints.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Endpoint"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}/reconcile:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Put a service's endpoints in force afresh
+      security: [{token: ["services:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}/endpoints/{id}/drain:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Give a container no new connections from its services
+      security: [{token: ["services:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/services/{name}/endpoints/{id}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: id, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: Take a container out of a service until its next start, and leave it running
+      security: [{token: ["services:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/services/{name}/proxy-routes:
     get:
       summary: List a service's routes, with their counters

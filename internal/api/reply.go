@@ -12,11 +12,13 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/app"
 	"yoq/internal/state"
+	"yoq/internal/textfile"
 )
 
 // A failure is an error that says how it is to be answered.
@@ -103,7 +105,7 @@ func writeJSON[T any](w http.ResponseWriter, status int, document T) error {
 	return nil
 }
 
-// readBody returns a body that is within the route's limits, without a byte order mark.
+// readBody returns a body that is within the route's limits, as plain UTF-8.
 func readBody(r *http.Request) ([]byte, error) {
 	data, err := io.ReadAll(r.Body)
 	if _, large := errors.AsType[*http.MaxBytesError](err); large {
@@ -113,7 +115,11 @@ func readBody(r *http.Request) ([]byte, error) {
 	} else if err != nil {
 		return nil, failf(http.StatusBadRequest, "read the body: %w", err)
 	}
-	return bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff"))), nil
+	text := textfile.Decode(data)
+	if !utf8.ValidString(text) { // The decoder would change it without a word.
+		return nil, failf(http.StatusBadRequest, "the body is not UTF-8; convert it")
+	}
+	return []byte(strings.TrimSpace(text)), nil
 }
 
 // decode reads a JSON object. No body is an empty one.

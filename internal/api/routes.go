@@ -53,6 +53,9 @@ func (s *Server) routes() []route {
 		{method: "GET", pattern: "/v1/services/{name}", scope: "services:read", handle: s.getService},
 		{method: "GET", pattern: "/v1/services/{name}/endpoints", scope: "services:read", handle: s.listEndpoints},
 		{method: "GET", pattern: "/v1/services/{name}/proxy-routes", scope: "services:read", handle: s.listRoutes},
+		{method: "POST", pattern: "/v1/services/{name}/reconcile", scope: "services:write", handle: s.reconcileService, audit: "service_reconcile"},
+		{method: "POST", pattern: "/v1/services/{name}/endpoints/{id}/drain", scope: "services:write", handle: s.drainEndpoint, audit: "endpoint_drain"},
+		{method: "DELETE", pattern: "/v1/services/{name}/endpoints/{id}", scope: "services:write", handle: s.removeEndpoint, audit: "endpoint_remove"},
 
 		// Certificates.
 

@@ -69,7 +69,7 @@ func New(config Config) (*Server, error) {
 }
 
 const (
-	recoverEvery  = 5 * time.Second
+	recoverEvery  = 2 * time.Second
 	shutdownGrace = 10 * time.Second
 )
 

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"yoq/internal/container"
 	"yoq/internal/probe"
 	"yoq/internal/state"
 	"yoq/network"
@@ -52,6 +53,27 @@ func (e *Engine) Drain(ctx context.Context, ref string, draining bool) error {
 		}
 		return e.setDraining(c.ID, draining)
 	})
+}
+
+// Withdraw takes a container out of a service until its next run. An app's has
+// one service by several names, and leaves its ports and routes too.
+func (e *Engine) Withdraw(ctx context.Context, ref, service string) error {
+	defer e.Announce()
+	return e.withRun(ctx, ref, func(c *state.Container, _ *runtime.Container) error {
+		if c.Config.Network != container.Bridge {
+			return fmt.Errorf("container %s is not on the bridge, so no service sends it traffic; stop it instead", c.Name)
+		}
+		return e.updateEndpoint(c.ID, func(ep *network.Endpoint) {
+			whole := c.Config.Role != nil
+			ep.Services = slices.DeleteFunc(slices.Clone(ep.Services), func(s network.Service) bool { return whole || s.Name == service })
+			ep.Draining = ep.Draining || whole
+		})
+	})
+}
+
+// Resync has the keeper put a container's endpoint in force afresh.
+func (e *Engine) Resync(ctx context.Context, id string) error {
+	return ignoreGone(e.locked(ctx, id, func(*state.Container) error { return e.updateEndpoint(id, func(*network.Endpoint) {}) }))
 }
 
 // Clients counts a container's connections from outside it. The keeper is asked

@@ -61,7 +61,8 @@ func (h Host) survey(ctx context.Context) (s survey, err error) {
 	return s, err
 }
 
-func ended(c engine.Container) bool { return c.PID == 0 }
+// ended is also true of one that runs, but has been withdrawn from its service.
+func ended(c engine.Container) bool { return c.PID == 0 || c.Addr.IsValid() && len(c.Services) == 0 }
 
 func (h Host) services(ctx context.Context) ([]*service, error) {
 	statuses, err := h.Apps.Survey(ctx, nil, false)
