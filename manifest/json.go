@@ -38,7 +38,7 @@ const jsonDefaults = `{
 	"backup": {"encrypt": true}
 }`
 
-// maxJSONItems bounds the lists and objects of a snapshot, since each "{}" becomes a large struct.
+// maxJSONItems bounds the tokens of a snapshot, since each "{}" becomes a large struct.
 const maxJSONItems = 100_000
 
 // ParseSnapshot reads a snapshot from JSON that anyone may have written, and
@@ -91,7 +91,7 @@ func checkJSON(data []byte) error {
 			return nil //nolint:nilerr // It is the end.
 		}
 	}
-	return fmt.Errorf("the snapshot has more than %d keys and values; split the app", maxJSONItems)
+	return fmt.Errorf("the snapshot has more than %d keys, values and brackets; split the app", maxJSONItems)
 }
 
 // withDefaults leaves a value of the wrong shape as it is, for the decoder to refuse.
