@@ -101,7 +101,9 @@ type RouteReport struct {
 	Eligible int `json:"eligible"`
 	Healthy  int `json:"healthy"`
 	// Degraded says why some of its requests cannot be served, if so.
-	Degraded      string      `json:"degraded,omitempty"`
+	Degraded string `json:"degraded,omitempty"`
+	// Shadowed is set if that is because an earlier route matches the same requests.
+	Shadowed bool `json:"shadowed,omitempty"`
 	LastFailure   FailureKind `json:"last_failure,omitempty"`
 	LastFailureAt time.Time   `json:"last_failure_at,omitzero"`
 

@@ -1,0 +1,165 @@
+package router
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"maps"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// serveHTTP2 reads the connection through in, which starts with the client's preface.
+func (r *Router) serveHTTP2(conn *connection, in io.Reader) {
+	// The last route that was used says how long the connection may be idle.
+	var idleLimit atomic.Int64
+	idleLimit.Store(int64(patience))
+	server := &http.Server{
+		Protocols: new(http.Protocols),
+		// One stream that a replica does not read must leave room for the others.
+		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 256 << 10, MaxReceiveBufferPerConnection: 4<<20 - 1},
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, in *http.Request) {
+			req, err := newRequest2(w, in, conn.origin)
+			if err == nil {
+				err = r.serve(req)
+			}
+			if req.route != nil {
+				idleLimit.Store(int64(milliseconds(req.route.HTTP2IdleTimeoutMS)))
+			}
+			if err != nil {
+				panic(http.ErrAbortHandler) // It resets the stream.
+			}
+		}),
+	}
+	server.Protocols.SetUnencryptedHTTP2(true) // TLS is already undone.
+	expiry := time.AfterFunc(patience, func() { _ = server.Shutdown(r.closed) })
+	defer expiry.Stop()
+	server.ConnState = func(_ net.Conn, state http.ConnState) {
+		if expiry.Stop(); state == http.StateIdle || state == http.StateNew {
+			expiry.Reset(time.Duration(idleLimit.Load()))
+		}
+	}
+	r.serveWith(server, conn, in)
+}
+
+// serveWith gives a connection to a server of its own, so that it can be shut down alone.
+func (r *Router) serveWith(server *http.Server, conn *connection, in io.Reader) {
+	conn.forgetDeadlines()
+	server.ReadHeaderTimeout, server.MaxHeaderBytes = patience, maxHead
+	server.ErrorLog = slog.NewLogLogger(r.log.Handler(), slog.LevelDebug)
+	lent := &lentConn{connection: conn, in: in, closed: make(chan struct{})}
+	stop := context.AfterFunc(r.dismissing, func() { _ = server.Shutdown(r.closed) })
+	defer stop()
+	only := &onlyListener{conn: lent}
+	if _ = server.Serve(only); only.taken {
+		<-lent.closed
+	}
+}
+
+type lentConn struct {
+	*connection
+	in     io.Reader
+	once   sync.Once
+	closed chan struct{}
+}
+
+func (c *lentConn) Read(p []byte) (int, error) { return c.in.Read(p) }
+
+func (c *lentConn) Close() error {
+	defer c.once.Do(func() { close(c.closed) })
+	return c.connection.Close()
+}
+
+type onlyListener struct {
+	conn  net.Conn
+	taken bool
+}
+
+func (l *onlyListener) Accept() (net.Conn, error) {
+	if l.taken {
+		return nil, net.ErrClosed
+	}
+	l.taken = true
+	return l.conn, nil
+}
+
+func (l *onlyListener) Close() error   { return nil }
+func (l *onlyListener) Addr() net.Addr { return l.conn.LocalAddr() }
+
+// client2 is one stream of HTTP/2.
+type client2 struct {
+	w  http.ResponseWriter
+	in *http.Request
+}
+
+func newRequest2(w http.ResponseWriter, in *http.Request, from origin) (*request, error) {
+	c := client2{w, in}
+	h, hop, err := splitHop(headerOf(in.Header))
+	req := &request{
+		method: in.Method, target: in.RequestURI, host: in.Host, header: h, takesTrailers: hop.te != "",
+		announced: in.Trailer, h2: true, length: in.ContentLength, origin: from, client: c, ctx: in.Context(),
+	}
+	if len(in.Trailer) > 0 {
+		req.length = unknownLength
+	}
+	if req.length != 0 {
+		req.upload = c
+	}
+	return req, err
+}
+
+func headerOf(m http.Header) header {
+	h := make(header, 0, len(m)+8)
+	for _, name := range slices.Sorted(maps.Keys(m)) {
+		for _, value := range m[name] {
+			h = append(h, field{name, value})
+		}
+	}
+	return h
+}
+
+func (c client2) Read(p []byte) (int, error) { return c.in.Body.Read(p) }
+func (c client2) trailer() header            { return headerOf(c.in.Trailer) }
+func (c client2) abort()                     { _ = c.in.Body.Close() }
+func (c client2) proceed()                   {} // The first Read says so.
+func (c client2) gone() bool                 { return c.in.Context().Err() != nil }
+
+func (c client2) respond(resp *response) error {
+	out := c.w.Header()
+	out["Content-Type"] = nil // or one would be guessed
+	for _, f := range resp.header {
+		out.Add(f.name, f.value)
+	}
+	if resp.length != unknownLength {
+		out.Set("Content-Length", strconv.FormatInt(resp.length, 10))
+	}
+	c.w.WriteHeader(resp.status)
+	if resp.body.empty() { // Unflushed, the header ends the stream, as gRPC's errors must.
+		return nil
+	}
+	buffer := buffers.Get().(*[32 << 10]byte)
+	defer buffers.Put(buffer)
+	for flush := !resp.body.arrived(); ; flush = true {
+		if flush {
+			c.w.(http.Flusher).Flush()
+		}
+		n, err := resp.body.Read(buffer[:])
+		if _, err := c.w.Write(buffer[:n]); err != nil {
+			return err
+		}
+		if err == io.EOF {
+			break
+		} else if err != nil {
+			return sourceError{err}
+		}
+	}
+	for _, f := range resp.body.trailer() {
+		out.Add(http.TrailerPrefix+f.name, f.value)
+	}
+	return nil
+}
