@@ -84,6 +84,9 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 			return true
 		})
 	}
+	if err == nil && r.Status == rollout.Completed {
+		err = m.awaitRoutes(ctx, r)
+	}
 	if err != nil {
 		return r, err
 	}
@@ -94,7 +97,7 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 func (m *Manager) HandOver() error { return m.engine.Monitor() }
 
 func needsMonitor(s manifest.Snapshot) bool {
-	return len(s.Crons) > 0 || slices.ContainsFunc(s.Services, func(s manifest.Service) bool { return s.HealthCheck != nil || s.ReadyTimeout > 0 || s.Alerts != nil })
+	return hasRoutes(s) || len(s.Crons) > 0 || slices.ContainsFunc(s.Services, func(s manifest.Service) bool { return s.HealthCheck != nil || s.ReadyTimeout > 0 || s.Alerts != nil })
 }
 
 // serve makes a completed release the one that says what the app is.
@@ -113,7 +116,8 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 			}
 		})
 	})
-	if err = errors.Join(err, m.hold(ctx, r)); err == nil && len(r.Snapshot.Crons) > 0 {
+	m.refreshRoutes(ctx)
+	if err = errors.Join(err, m.hold(ctx, r)); err == nil && (len(r.Snapshot.Crons) > 0 || hasRoutes(r.Snapshot)) {
 		err = m.engine.Monitor()
 	}
 	return err

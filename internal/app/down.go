@@ -77,6 +77,7 @@ func (m *Manager) disable(ctx context.Context, app string, work func() error) er
 		case err != nil:
 			return err
 		case claimErr == nil:
+			m.refreshRoutes(ctx)
 			return m.locked(ctx, appLock, app, work)
 		case !errors.Is(claimErr, ErrBusy):
 			return claimErr

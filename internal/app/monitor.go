@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,12 +28,14 @@ type duty func(context.Context) error
 // retryAfter keeps a duty that ends at once from spinning.
 const retryAfter = time.Second
 
-// monitor does what apps need between commands: it probes containers, fires
-// crons and carries on releases. It keeps nothing that the next could not read.
+// monitor does what apps need between commands: it probes containers, routes
+// requests, fires crons and carries on releases. It keeps nothing that the next could not read.
 type monitor struct {
 	*Manager
 	log     *slog.Logger
 	running map[string]runningDuty
+	routing *routing
+	leaving atomic.Bool
 }
 
 type runningDuty struct {
@@ -62,11 +65,16 @@ func Monitor(ctx context.Context, home string) error {
 		log:     log,
 		running: map[string]runningDuty{},
 	}
+	m.routing = newRouting(ctx, m.Manager, log)
 	socket, err := fdpass.Listen(m.monitorSocket())
 	if err != nil {
 		return err
 	}
 	defer socket.Close()
+	defer func() {
+		m.resign(claim)
+		m.routing.stop()
+	}()
 	go m.answer(ctx, socket)
 	replaced := false
 	for {
@@ -75,8 +83,11 @@ func Monitor(ctx context.Context, home string) error {
 				return true, err
 			}
 			duties, err := m.duties(ctx)
+			if replaced = rundir.Replaced(); err != nil && ctx.Err() == nil && m.routing.running() {
+				log.Error("read what is stored", "error", err) // Ending would take the routes down.
+				return replaced, nil
+			}
 			m.assign(ctx, duties)
-			replaced = rundir.Replaced()
 			return len(duties) == 0 || replaced, err
 		})
 		m.dismiss()
@@ -84,7 +95,8 @@ func Monitor(ctx context.Context, home string) error {
 			return ignoreCanceled(err)
 		}
 		// Whoever stored new work since our look may have seen the claim still held.
-		if _ = claim.Close(); replaced {
+		if m.resign(claim); replaced {
+			defer m.routing.outlast(ctx)
 			return e.Monitor()
 		}
 		if duties, err := m.duties(ctx); err != nil || len(duties) == 0 {
@@ -95,7 +107,13 @@ func Monitor(ctx context.Context, home string) error {
 		} else if err != nil {
 			return err
 		}
+		m.leaving.Store(false)
 	}
+}
+
+func (m *monitor) resign(claim *os.File) {
+	m.leaving.Store(true)
+	_ = claim.Close()
 }
 
 func ignoreCanceled(err error) error {
@@ -115,6 +133,9 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 		if c.Unfinished() && c.Config.Checked() {
 			duties[fmt.Sprint("probe ", c.ID, " ", c.Started.UnixNano())] = func(ctx context.Context) error { return m.engine.CheckHealth(ctx, c) }
 		}
+	}
+	if m.routing.wanted(ctx, apps) {
+		duties["route"] = m.routing.follow
 	}
 	for _, app := range working {
 		duties["roll out "+app] = func(ctx context.Context) error {

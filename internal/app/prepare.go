@@ -70,7 +70,7 @@ func (m *Manager) prepare(ctx context.Context, r *Record, environment map[string
 	n := needsOf(r)
 	values, err := n.readSecrets(environment)
 	if !o.SkipPreflight {
-		err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, r))
+		err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, r), m.checkListeners(ctx, r.Snapshot))
 	}
 	if err != nil {
 		return err
@@ -209,7 +209,6 @@ func (m *Manager) warnOfInertKeys(s manifest.Snapshot) {
 		}
 	}
 	for _, service := range s.Services {
-		warn(len(service.Routes) > 0, service.Name, "HTTP routing")
 		warn(service.TLS != nil, service.Name, "tls")
 		warn(service.GPU != nil || service.GPUMesh != nil, service.Name, "gpu")
 	}

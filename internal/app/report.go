@@ -21,14 +21,16 @@ import (
 // one, so fields are added and never changed.
 type Report struct {
 	// Running is unset if there is no monitor.
-	Running bool               `json:"running"`
+	Running bool `json:"running"`
+	// Leaving is set once another may take its place.
+	Leaving bool `json:"leaving,omitempty"`
 	Probes  engine.ProbeCounts `json:"probes"`
 	Router  router.Report      `json:"router"`
 }
 
 // report is called from any goroutine.
 func (m *monitor) report() Report {
-	return Report{Running: true, Probes: m.engine.ProbeCounts()}
+	return Report{Running: true, Leaving: m.leaving.Load(), Router: m.routing.report(), Probes: m.engine.ProbeCounts()}
 }
 
 // A query is the one line that the monitor's socket is sent. The answer is a [Report].
@@ -101,6 +103,18 @@ func (m *monitor) answer(ctx context.Context, socket *net.UnixListener) {
 	}
 }
 
-func (m *monitor) reply(_ context.Context, conn *fdpass.Conn, _ query) {
-	_ = json.NewEncoder(conn).Encode(m.report()) // The client may have given up.
+func (m *monitor) reply(ctx context.Context, conn *fdpass.Conn, q query) {
+	send := func(fds []int) {
+		if text, err := json.Marshal(m.report()); err == nil {
+			_ = conn.SendFDs(text, fds) // The client may have given up.
+		}
+	}
+	if q.Refresh {
+		_ = m.routing.refresh(ctx) // The duty logs the same error.
+	}
+	if q.TakeOver {
+		m.routing.handOver(send)
+	} else {
+		send(nil)
+	}
 }

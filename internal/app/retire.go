@@ -35,6 +35,7 @@ func (d *deployment) stop(ctx context.Context, c engine.Container, hurry bool) e
 func (m *Manager) drainAndStop(ctx context.Context, c engine.Container, limit time.Duration) error {
 	if isUp(c) && c.Addr.IsValid() && limit > 0 {
 		_ = m.engine.Drain(ctx, c.ID, true) // It may have just ended.
+		m.refreshRoutes(ctx)
 		// Twice, for a handshake that was on its way.
 		for quiet, began := 0, time.Now(); quiet < 2 && time.Since(began) < limit; quiet++ {
 			if err := sleep(ctx, glance+time.Since(began)/20); err != nil {

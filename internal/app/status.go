@@ -121,6 +121,9 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 		}
 		statuses = append(statuses, s)
 	}
+	if app.Enabled {
+		m.blameListeners(ctx, serving.Snapshot, statuses)
+	}
 	return statuses, nil
 }
 

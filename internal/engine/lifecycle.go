@@ -267,6 +267,7 @@ func (e *Engine) RestartAfter(ctx context.Context, ref string, timeout *time.Dur
 
 // Pause freezes a container's processes.
 func (e *Engine) Pause(ctx context.Context, ref string) error {
+	defer e.Announce()
 	return e.withRun(ctx, ref, func(c *state.Container, run *runtime.Container) error {
 		if run.Paused() {
 			return paused(*c)
@@ -281,6 +282,7 @@ func paused(c state.Container) error {
 
 // Unpause undoes [Engine.Pause].
 func (e *Engine) Unpause(ctx context.Context, ref string) error {
+	defer e.Announce()
 	return e.withRun(ctx, ref, func(c *state.Container, run *runtime.Container) error {
 		if !run.Paused() {
 			return fmt.Errorf("container %s is not paused", c.Name)

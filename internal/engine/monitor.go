@@ -38,6 +38,12 @@ func (e *Engine) ClaimMonitor() (*os.File, error) {
 	return table.Try(n)
 }
 
+// Monitored reports whether a monitor runs, or is starting.
+func (e *Engine) Monitored() bool {
+	table, n := e.Locks("monitor", "")
+	return table.Held(n)
+}
+
 // Monitor starts the monitor unless it runs, and has it look again at what is
 // stored. It ends when that gives it nothing to do.
 func (e *Engine) Monitor() error {

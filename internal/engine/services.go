@@ -47,6 +47,7 @@ func (e *Engine) Services(ctx context.Context) ([]Service, error) {
 // Drain keeps a container's services from giving it new connections, or lets
 // them again. A new run begins undrained.
 func (e *Engine) Drain(ctx context.Context, ref string, draining bool) error {
+	defer e.Announce()
 	return e.withRun(ctx, ref, func(c *state.Container, _ *runtime.Container) error {
 		if len(c.Config.Aliases) == 0 {
 			return fmt.Errorf("container %s is in no service; `yoq run --network-alias` joins one", c.Name)
@@ -95,5 +96,8 @@ func (e *Engine) setDraining(id string, draining bool) error {
 func (e *Engine) drainForExit(c state.Container) {
 	if len(c.Config.Aliases) > 0 {
 		_ = e.setDraining(c.ID, true)
+	}
+	if c.Config.Role != nil {
+		e.Announce()
 	}
 }

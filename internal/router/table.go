@@ -70,7 +70,7 @@ func (r *Router) newTable(services []Service, old *table) *table {
 	for _, s := range services {
 		covers := func(rt *route) bool { return rt.owner.App == s.App && rt.host.matches(parseHost(s.Domain).name) }
 		if s.Domain != "" && !slices.ContainsFunc(t.routes, covers) {
-			rt := r.newRoute(s, manifest.DefaultRoute(domainRoute, s.Domain, s.Name))
+			rt := r.newRoute(s, domainRoute(s))
 			rt.secureOnly = true
 			t.routes = append(t.routes, rt)
 		}
@@ -87,8 +87,14 @@ func (r *Router) newTable(services []Service, old *table) *table {
 	return t
 }
 
-// domainRoute is a name that no declared route can have.
-const domainRoute = "(tls)"
+// domainRoute has a name that no declared route can, and a long timeout, since there is no key for that.
+func domainRoute(s Service) manifest.Route {
+	return manifest.Route{
+		Name: "(tls)", Host: s.Domain, PathPrefix: "/", PreserveHost: true, RetryOn5xx: true,
+		Methods: []manifest.MethodMatch{}, Headers: []manifest.HeaderMatch{}, Backends: []manifest.Backend{{Service: s.Name, Weight: 100}},
+		ConnectTimeoutMS: 1000, RequestTimeoutMS: 60000, HTTP2IdleTimeoutMS: 30000, BreakerThreshold: 3, BreakerTimeoutMS: 30000,
+	}
+}
 
 func (t *table) service(r *Router, name certs.Service, old *table) *service {
 	if t.services[name] == nil {
