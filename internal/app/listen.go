@@ -11,7 +11,6 @@ import (
 	"maps"
 	"net/netip"
 	"os"
-	"path/filepath"
 
 	"yoq/internal/atomicfile"
 	"yoq/internal/lock"
@@ -71,7 +70,7 @@ type routerFile struct {
 
 const routerFileVersion = 1
 
-func (m *Manager) routerPath() string { return filepath.Join(m.engine.Home(), "router.json") }
+func (m *Manager) routerPath() string { return m.engine.StateFile("router.json") }
 
 // Addresses returns the router's, as they are configured.
 func (m *Manager) Addresses() (router.Addresses, error) {

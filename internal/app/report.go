@@ -23,7 +23,7 @@ type Report struct {
 	// Running is unset if there is no monitor.
 	Running bool `json:"running"`
 	// Leaving is set once another may take its place.
-	Leaving bool `json:"leaving,omitempty"`
+	Leaving bool               `json:"leaving,omitempty"`
 	Probes  engine.ProbeCounts `json:"probes"`
 	Router  router.Report      `json:"router"`
 }

@@ -79,7 +79,7 @@ func (m *Manager) awaitRoutes(ctx context.Context, r Release) error {
 	if !hasRoutes(r.Snapshot) {
 		return nil
 	}
-	if err := m.awaitListening(ctx, r); err != nil {
+	if err := m.awaitBackends(ctx, r); err != nil {
 		return err
 	}
 	if err := m.engine.Monitor(); err != nil {
@@ -106,7 +106,7 @@ func (m *Manager) awaitRoutes(ctx context.Context, r Release) error {
 	return err
 }
 
-func (m *Manager) awaitListening(ctx context.Context, r Release) error {
+func (m *Manager) awaitBackends(ctx context.Context, r Release) error {
 	ports := backendsOf(r.Snapshot)
 	for began := time.Now(); ; {
 		members, err := m.engine.Members(ctx, r.Snapshot.App, "")

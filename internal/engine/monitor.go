@@ -27,6 +27,9 @@ func (e *Engine) Locks(kind, name string) (lock.Table, int64) {
 	return e.run.Locks(), lock.Number(kind, e.home+"\x00"+name)
 }
 
+// StateFile names a file in the state directory.
+func (e *Engine) StateFile(name string) string { return filepath.Join(e.home, name) }
+
 // RuntimeFile names a file in the runtime directory that is this state directory's own.
 func (e *Engine) RuntimeFile(kind string) string {
 	return filepath.Join(string(e.run), fmt.Sprintf("%s.%x", kind, lock.Number(kind, e.home)))

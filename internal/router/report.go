@@ -103,7 +103,7 @@ type RouteReport struct {
 	// Degraded says why some of its requests cannot be served, if so.
 	Degraded string `json:"degraded,omitempty"`
 	// Shadowed is set if that is because an earlier route matches the same requests.
-	Shadowed bool `json:"shadowed,omitempty"`
+	Shadowed      bool        `json:"shadowed,omitempty"`
 	LastFailure   FailureKind `json:"last_failure,omitempty"`
 	LastFailureAt time.Time   `json:"last_failure_at,omitzero"`
 

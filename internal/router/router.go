@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -106,12 +107,13 @@ func (r *Router) Update(services []Service) {
 	defer r.mu.Unlock()
 	r.passes++
 	old := r.table.Load()
-	next := r.newTable(services, old)
-	r.table.Store(next)
-	for name, s := range old.services {
-		if next.services[name] == nil {
-			s.update(Service{})
-		}
+	r.table.Store(r.newTable(services, old))
+	left := maps.Clone(old.services)
+	for _, s := range services {
+		delete(left, certs.Service{App: s.App, Name: s.Name})
+	}
+	for _, s := range left {
+		s.update(Service{})
 	}
 }
 

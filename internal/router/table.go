@@ -48,7 +48,9 @@ type backend struct {
 	counts *counters
 }
 
-func milliseconds(n int) time.Duration { return time.Duration(min(n, math.MaxInt32)) * time.Millisecond }
+func milliseconds(n int) time.Duration {
+	return time.Duration(min(n, math.MaxInt32)) * time.Millisecond
+}
 
 func (r *Router) newTable(services []Service, old *table) *table {
 	t := &table{byHost: map[string][]*route{}, services: map[certs.Service]*service{}}
