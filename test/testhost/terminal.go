@@ -56,15 +56,15 @@ func (term *Terminal) Resize(rows, columns uint16) {
 	must(term.host.t, pty.Setsize(term.master, &pty.Winsize{Rows: rows, Cols: columns}))
 }
 
-// Expect waits for output that matches pattern and follows the last match.
-func (term *Terminal) Expect(pattern string) {
+// Expect waits for output that matches pattern and follows the last match, and returns it.
+func (term *Terminal) Expect(pattern string) string {
 	term.host.t.Helper()
 	expected := regexp.MustCompile(pattern)
 	must(term.host.t, term.master.SetReadDeadline(time.Now().Add(Patience)))
 	for buffer := make([]byte, 4096); ; {
 		if match := expected.FindIndex(term.screen[term.seen:]); match != nil {
 			term.seen += match[1]
-			return
+			return string(term.screen[term.seen-match[1]+match[0] : term.seen])
 		}
 		n, err := term.master.Read(buffer)
 		term.screen = append(term.screen, buffer[:n]...)
