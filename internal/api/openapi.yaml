@@ -788,6 +788,7 @@ components:
         uptime_secs: {type: integer}
         restarts: {type: integer}
         next_run: {type: integer}
+        cpu_secs: {type: number, description: The CPU time that the running replicas have used.}
         psi_cpu_some: {type: [number, "null"]}
         psi_cpu_full: {type: [number, "null"]}
         psi_mem_some: {type: [number, "null"]}

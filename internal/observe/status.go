@@ -21,6 +21,7 @@ type Status struct {
 	MemorySome *float64 `json:"psi_mem_some"`
 	MemoryFull *float64 `json:"psi_mem_full"`
 	// These are summed over the replicas that run.
+	CPUSeconds float64 `json:"cpu_secs"`
 	ReadBytes  *uint64 `json:"io_read_bytes"`
 	WriteBytes *uint64 `json:"io_write_bytes"`
 }
@@ -39,6 +40,7 @@ func (h Host) Statuses(ctx context.Context, all bool) ([]Status, error) {
 	return each(statuses, func(of app.Status) Status {
 		s := Status{Status: of, Alerts: orEmpty(of.Alerts)}
 		for _, sample := range of.Samples {
+			s.CPUSeconds += sample.CPUTime.Seconds()
 			raise(&s.CPUSome, sample.Pressure, "cpu")
 			raise(&s.CPUFull, sample.FullPressure, "cpu")
 			raise(&s.MemorySome, sample.Pressure, "memory")

@@ -57,7 +57,7 @@ func TestDashboard(t *testing.T) {
 		}
 		b.Expect("#rollout", `1 of 2 targets ready.* alpha-1 ready client-1 failed client-1: process failed .*7`)
 		b.Expect("#releases li", `^\w+ ?current .*\n\w+ completed apply, 3 targets`)
-		b.Expect("#map .label.blocked text", `^:81 \d+ dropped$`)
+		b.Expect("#map .label.blocked text", `^:81 · \d+ dropped$`)
 		for _, plot := range []string{"#cpu", "#memory"} {
 			b.Await(`document.querySelector("`+plot+` path").parentNode.parentNode.innerHTML`, `<path d="M[\d. ]+L[\d. ]+`)
 		}

@@ -4,7 +4,10 @@
 const stateOf = (w) => (w.status === "running" && w.health ? w.health : w.status);
 
 /** @param {Workload} w */
-const ails = (w) => ["warn", "bad"].includes(toneOf(stateOf(w)));
+const firing = (w) => w.alerts.filter((a) => a.state === "firing").map((a) => `Alert: ${a.metric} has reached ${a.threshold}`);
+
+/** @param {Workload} w */
+const ails = (w) => ["warn", "bad"].includes(toneOf(stateOf(w))) || firing(w).length > 0;
 
 /** An app is only as well as its release and its services are. @param {App | undefined} app @param {Workload[]} workloads */
 function appState(app, workloads) {
@@ -62,13 +65,13 @@ function renderRollout(release, current, choice) {
   const resumable = current && release.rollout_state === "blocked" && release.rollout_control_state !== "cancel_requested";
   show("rollout",
     heading("Rollout", html("span", {}, html("code", {}, release.id), ` · ${describeProgress(release)}`),
-      choice.release && html("a", { href: linkTo({ ...choice, release: "" }) }, "Close"), badge(release.rollout_state, "pill")),
+      choice.release && [badge(release.rollout_state, "pill"), html("a", { href: linkTo({ ...choice, release: "" }) }, "Close")]),
     html("ol", { class: "targets" }, targets.map((t) =>
       html("li", { class: toneOf(t.state), title: targetName(t) }, html("b", {}, targetName(t)), " ", html("span", {}, spaced(t.state))))),
     failures.map((t) => html("p", { class: "failure" },
-      html("b", {}, `${targetName(t)}: ${spaced(t.reason ?? "")}`), " ", html("span", {}, t.detail), " ",
+      html("b", {}, `${targetName(t)}: ${spaced(t.reason ?? "")}`), " ", html("span", {}, prose(t.detail ?? "")), " ",
       html("a", { href: linkTo({ ...choice, service: t.workload_name }), "data-reveal": "logs" }, "Logs"))),
-    !failures.length && release.message && html("p", { class: "failure" }, release.message),
+    !failures.length && release.message && html("p", { class: "failure" }, prose(release.message)),
     resumable && html("p", { class: "note advice" },
       html("code", {}, `yoq rollout resume --app ${choice.app}`), " goes on, and ", html("code", {}, `yoq rollback --app ${choice.app}`), " goes back."));
 }
@@ -86,7 +89,7 @@ function renderServices(workloads, problem, choice) {
       html("th", { scope: "row" },
         html("a", { class: `key ${hueOf(w.app, w.name)}`, href: linkTo({ ...choice, service: chosen ? "" : w.name }), "aria-current": chosen }, w.name),
         w.kind !== "service" && html("span", { class: "tag" }, w.kind),
-        w.cause && html("div", { class: "cause", title: w.cause }, w.cause)),
+        [w.cause, ...firing(w)].map((cause) => cause && html("div", { class: "cause" }, prose(cause)))),
       html("td", { title: w.next_run && `Next at ${formatClock(w.next_run)}` }, badge(stateOf(w))),
       html("td", { class: "number" }, w.kind === "service" ? `${w.running}/${w.desired}` : "–"),
       html("td", { class: "number" }, whileUp(formatPercent(w.cpu_pct))),
@@ -95,11 +98,11 @@ function renderServices(workloads, problem, choice) {
       html("td", { class: "number optional" }, whileUp(formatDuration(w.uptime_secs))));
   });
   show("services",
-    heading("Services", ailing ? `${ailing} of ${workloads.length} in trouble` : rows.length > 1 && !choice.service && "Pick one to narrow the plots, the map and the logs",
+    heading("Services", ailing ? `${ailing} of ${workloads.length} in trouble` : rows.length > 1 && !choice.service && "Pick one to see it alone",
       choice.service && html("a", { href: linkTo({ ...choice, service: "" }) }, "Show all")),
     problem || !rows.length
       ? notice(problem || "Nothing of this app is running.")
-      : table([["Name"], ["State"], ["Ready", "number"], ["CPU", "number"], ["Memory", "number optional"], ["Restarts", "number optional"], ["Up", "number optional"]], rows));
+      : table([["Name"], ["State"], ["Replicas", "number"], ["CPU", "number"], ["Memory", "number optional"], ["Restarts", "number optional"], ["Up", "number optional"]], rows));
 }
 
 /** @param {Release[]} releases @param {string} problem @param {App | undefined} app @param {Choice} choice */

@@ -35,6 +35,9 @@ const replicaName = (workload, replica) => (replica ? `${workload}-${replica}` :
 /** @param {string} word */
 const spaced = (word) => word.replaceAll("_", " ");
 
+/** The server's messages put commands in backquotes. @param {string} message */
+const prose = (message) => message.split("`").map((part, i) => (i % 2 ? html("code", {}, part) : part));
+
 const tones = Object.entries({
   good: ["running", "healthy", "succeeded", "stable", "completed", "ready"],
   busy: ["starting", "rolling", "in_progress"],

@@ -38,7 +38,7 @@ function assignLayers(edges) {
  * so at least one, where its label has room. Offsets run across the layers, from 0.
  * @param {Arc[]} edges between different nodes; the earlier ones are likelier to point forward
  * @param {number} nodeSize
- * @param {number} edgeSize
+ * @param {(index: number) => number} edgeSize
  */
 function layOut(edges, nodeSize, edgeSize) {
   /** @type {Slot[][]} */
@@ -51,11 +51,11 @@ function layOut(edges, nodeSize, edgeSize) {
     return slot;
   };
   const nodes = new Map([...assignLayers(edges)].map(([name, layer]) => [name, addSlot(2 * layer, nodeSize)]));
-  const routes = edges.map((edge) => {
+  const routes = edges.map((edge, index) => {
     const [from, to] = /** @type {Slot[]} */ ([nodes.get(edge.from), nodes.get(edge.to)]);
     const step = Math.sign(to.layer - from.layer);
     const route = [from];
-    for (let layer = from.layer + step; layer !== to.layer; layer += step) route.push(addSlot(layer, edgeSize));
+    for (let layer = from.layer + step; layer !== to.layer; layer += step) route.push(addSlot(layer, edgeSize(index)));
     route.push(to);
     for (let i = 1; i < route.length; i++) {
       route[i].neighbours.push(route[i - 1]);

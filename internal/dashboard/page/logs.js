@@ -47,6 +47,8 @@ class LogView {
   problem = "";
   forbidden = false;
   drawing = false;
+  following = true;
+  scrollTop = 0;
   /** @type {?AbortController} */
   connection = null;
 
@@ -118,9 +120,8 @@ class LogView {
 
   draw() {
     const panel = byId("log-lines");
-    const following = atLogEnd();
     // More are kept for a reader who has scrolled back, lest they vanish under their eyes.
-    const excess = this.lines.length - keptLines * (following ? 1 : 5);
+    const excess = this.lines.length - keptLines * (this.following ? 1 : 5);
     for (const line of this.lines.sort((a, b) => a.time - b.time).splice(0, excess)) line.row?.remove();
 
     const wanted = /** @type {HTMLInputElement} */ (byId("log-filter")).value.toLowerCase();
@@ -135,7 +136,17 @@ class LogView {
       next = line.row;
     }
     show("log-notice", this.problem || (!shown && (this.lines.length ? "No line matches." : "No output yet.")));
-    if (following) panel.scrollTop = panel.scrollHeight;
+    if (this.following) panel.scrollTop = panel.scrollHeight;
+    this.scrollTop = panel.scrollTop;
+    byId("log-end").hidden = this.following;
+  }
+
+  /** Only scrolling up ends following: a change of size also moves the end out of sight. */
+  scrolled() {
+    const { scrollTop, scrollHeight, clientHeight } = byId("log-lines");
+    this.following = scrollHeight - scrollTop - clientHeight < 8 || (this.following && scrollTop >= this.scrollTop);
+    this.scrollTop = scrollTop;
+    byId("log-end").hidden = this.following;
   }
 
   /** @param {Line} line */
@@ -146,11 +157,6 @@ class LogView {
       html("span", { class: `source ${hueOf(this.app, line.service)}`, title: `${source}: ${line.stream} of ${line.container.slice(0, 12)}` }, source),
       html("span", { class: "text" }, paint(line.text)));
   }
-}
-
-function atLogEnd() {
-  const panel = byId("log-lines");
-  return panel.scrollHeight - panel.scrollTop - panel.clientHeight < 8;
 }
 
 let logView = new LogView("", "");

@@ -125,7 +125,7 @@ for (const type of /** @type {const} */ (["pointermove", "pointerleave"])) {
 }
 byId("sign-out").addEventListener("click", () => signOut(""));
 byId("log-filter").addEventListener("input", () => logView.draw());
-byId("log-lines").addEventListener("scroll", () => (byId("log-end").hidden = atLogEnd()));
+byId("log-lines").addEventListener("scroll", () => logView.scrolled());
 byId("log-end").addEventListener("click", () => {
   byId("log-lines").scrollTop = byId("log-lines").scrollHeight;
   byId("log-lines").focus();

@@ -29,6 +29,7 @@ function recordTraffic(pairs) {
   /** @type {Map<string, Link>} */
   const latest = new Map();
   for (const { from, to, port, connections, bytes, denied } of pairs) {
+    if (to === "host" && port === 53 && !denied) continue; // Everything asks yoq's resolver.
     const key = `${from} ${to}`;
     const link = latest.get(key) ?? { from, to, ports: [], connections: 0, bytes: 0, denied: 0, rate: 0, dropping: false, blocked: false };
     if (port) link.ports.push(port);
@@ -72,7 +73,7 @@ function renderMap(workloads, problem, choice) {
   const magnitude = (/** @type {Link} */ l) => Math.floor(Math.log10(l.bytes + 1));
   const listed = links
     .filter((l) => wholeHost || ours(l.from) || ours(l.to))
-    .sort((a, b) => Number(picked(b)) - Number(picked(a)) || Number(b.blocked) - Number(a.blocked) || magnitude(b) - magnitude(a));
+    .sort((a, b) => Number(picked(b)) - Number(picked(a)) || Number(b.blocked) - Number(a.blocked) || Math.sign(b.rate) - Math.sign(a.rate) || magnitude(b) - magnitude(a));
   const between = listed.filter((l) => l.from !== l.to);
   const drawn = between.slice(0, drawnLinks).sort((a, b) => Number(a.blocked) - Number(b.blocked) || `${a.from} ${a.to}`.localeCompare(`${b.from} ${b.to}`));
   const blocked = listed.filter((l) => l.blocked).length;
@@ -123,15 +124,22 @@ function drawMap(drawn, painter, room) {
   const letters = Math.min(Math.max(longest, 6), 20);
   const box = { width: 40 + 7.5 * letters, height: 34 };
 
+  // In a crowd, only the links with news are labelled.
+  const crowded = drawn.length > 10;
+  const labels = drawn.map((link) => {
+    const news = link.blocked ? `${link.denied.toLocaleString("en")} dropped` : link.rate ? `${formatBytes(link.rate)}/s` : "";
+    return crowded && !news ? "" : [describePorts(link.ports, 1), news || "idle"].filter(Boolean).join(" · ");
+  });
+
   // Left to right; but downwards if that has to scroll and this has less to.
-  const sideways = layOut(drawn, box.height + 16, 26);
-  const downwards = layOut(drawn, box.width + 12, 124);
+  const sideways = layOut(drawn, box.height + (crowded ? 8 : 20), (i) => (!labels[i] ? 10 : crowded ? 26 : 40));
+  const downwards = layOut(drawn, box.width + 12, (i) => (labels[i] ? 140 : 10));
   const gaps = (sideways.depth - 1) / 2;
-  const least = gaps * (box.width + 150) + box.width;
+  const least = gaps * (box.width + 170) + box.width;
   const down = least > room && downwards.breadth < least;
   const { nodes, routes, breadth } = down ? downwards : sideways;
   const thickness = down ? box.height : box.width;
-  const step = (down ? box.height + 64 : Math.min(Math.max(room - 8, least) - box.width, gaps * (box.width + 240)) / gaps) / 2;
+  const step = (down ? box.height + 64 : Math.min(Math.max(room - 8, least) - box.width, gaps * (box.width + (crowded ? 480 : 260))) / gaps) / 2;
   const length = 2 * gaps * step + thickness + 8;
   /** @param {Slot} slot */
   const alongOf = (slot) => 4 + thickness / 2 + slot.layer * step;
@@ -161,15 +169,14 @@ function drawMap(drawn, painter, room) {
       const halfway = (stops[n - 1][0] + along) / 2;
       return `C${point(halfway, stops[n - 1][1])} ${point(halfway, across)} ${point(along, across)}`;
     });
-    const news = link.blocked ? `${link.denied.toLocaleString("en")} dropped` : link.rate ? `${formatBytes(link.rate)}/s` : "idle";
-    const label = `${describePorts(link.ports, 1)} ${news}`.trim();
+    const label = labels[i];
     const labelled = route[1 + 2 * Math.floor((route.length - 2) / 4)];
     const style = [link.blocked ? "blocked" : "open", (link.rate || link.dropping) && "active", painter.faded(link) && "faded"].filter(Boolean).join(" ");
     return {
       line: svg("g", { class: `edge ${style}` },
         svg("path", { d: curve.join(""), "stroke-width": link.blocked ? 1.5 : Math.min(1.25 + Math.log10(link.rate + 1) / 4, 3.5).toFixed(1) }),
         svg("path", { class: "head", d: `M${point(tip[0], tip[1])}L${point(tip[0] - way * 8, tip[1] - 4)} ${point(tip[0] - way * 8, tip[1] + 4)}z` })),
-      label: svg("g", { class: `label ${style}`, transform: `translate(${point(alongOf(labelled), labelled.offset)})` },
+      label: label && svg("g", { class: `label ${style}`, transform: `translate(${point(alongOf(labelled), labelled.offset)})` },
         svg("title", {}, `${painter.nameOf(link.from)} → ${painter.nameOf(link.to)}: ${count(link.connections, "connection")}, ${formatBytes(link.bytes)}, ${link.denied} dropped`),
         svg("rect", { x: -3.1 * label.length - 7, y: -10, width: 6.2 * label.length + 14, height: 20, rx: 10 }),
         svg("text", { y: 3.5 }, label)),
@@ -185,7 +192,8 @@ function drawMap(drawn, painter, room) {
     ]));
   });
   const [width, height] = (down ? [breadth, length] : [length, breadth]).map(Math.ceil);
+  const scale = Math.min(Math.max(room / width, 0.75), 1); // Any smaller, and it is better scrolled.
   return html("div", { class: "scroll canvas" },
-    svg("svg", { width, height, role: "group", "aria-label": "A map of the links in the table below" },
+    svg("svg", { width: Math.floor(width * scale), viewBox: `0 0 ${width} ${height}`, role: "group", "aria-label": "A map of the links in the table below" },
       svg("g", {}, edges.map((e) => e.line)), svg("g", {}, edges.map((e) => e.label)), svg("g", {}, boxes)));
 }

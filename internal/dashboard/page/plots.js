@@ -4,7 +4,7 @@ const plotSeconds = 15 * 60;
 const plotLines = 6;
 const plotMargin = { left: 62, right: 16, top: 8, bottom: 22 };
 
-/** @typedef {{cpu: number, memory: number}} Usage */
+/** @typedef {{cpu: number, memory: number, cpuSeconds: number, running: number}} Usage */
 /** @typedef {{time: number, usage: Map<string, Usage>}} Sample */
 
 /** @type {Sample[]} */
@@ -16,9 +16,21 @@ let pointerAt = null;
 /** @param {Workload} w */
 const keyOf = (w) => `${w.app}/${w.name}`;
 
-/** With no workloads, it leaves a gap in every line. @param {Workload[]} workloads */
+/**
+ * With no workloads, it leaves a gap in every line. The server's cpu_pct is of a
+ * tenth of a second and would miss most bursts, so it becomes the mean since the
+ * last sample wherever that had the same replicas.
+ * @param {Workload[]} workloads
+ */
 function recordUsage(workloads) {
-  const usage = new Map(workloads.filter((w) => w.running).map((w) => [keyOf(w), { cpu: w.cpu_pct, memory: w.memory_bytes }]));
+  const last = samples.at(-1);
+  /** @type {Map<string, Usage>} */
+  const usage = new Map();
+  for (const w of workloads.filter((w) => w.running)) {
+    const before = last?.usage.get(keyOf(w));
+    if (last && before?.running === w.running && before.cpuSeconds <= w.cpu_secs) w.cpu_pct = (100 * (w.cpu_secs - before.cpuSeconds)) / (now() - last.time);
+    usage.set(keyOf(w), { cpu: w.cpu_pct, memory: w.memory_bytes, cpuSeconds: w.cpu_secs, running: w.running });
+  }
   samples.push({ time: now(), usage });
   while (samples[0].time < now() - plotSeconds) samples.shift();
 }
@@ -41,7 +53,7 @@ const measures = {
   },
 };
 
-/** @param {keyof Usage} measure @param {Workload[]} workloads */
+/** @param {keyof measures} measure @param {Workload[]} workloads */
 function renderPlot(measure, workloads) {
   const { title, format, ceiling } = measures[measure];
   const all = workloads
@@ -53,11 +65,13 @@ function renderPlot(measure, workloads) {
   if (!all.length) return show(measure, heading(title, ""), notice("Nothing is running."));
   const highest = all.toSorted((a, b) => b.peak - a.peak).slice(0, plotLines);
   const lines = all.filter((line) => highest.includes(line));
+  // A large app has more workloads than there are hues.
+  const styles = lines.map(({ w }) => hueOf(w.app, w.name)).map((hue, i, all) => (all.indexOf(hue) < i ? `${hue} dashed` : hue));
 
   const width = byId(measure).clientWidth;
-  const height = 112;
+  const height = 104;
   const end = samples[samples.length - 1].time;
-  const span = [60, 120, 240, 480].find((s) => s >= end - samples[0].time) ?? plotSeconds;
+  const span = Math.max(end - samples[0].time, 30);
   const top = ceiling(highest[0].peak);
   const { left, right, bottom } = plotMargin;
   /** @param {number} time */
@@ -80,11 +94,11 @@ function renderPlot(measure, workloads) {
         const time = end - span * (1 - i / 2);
         return svg("text", { x: x(time), y: height - 6, "text-anchor": anchor }, formatClock(time));
       }),
-      lines.map(({ w, values }) => svg("g", { class: hueOf(w.app, w.name) },
+      lines.map(({ values }, i) => svg("g", { class: styles[i] },
         svg("path", { d: path(values) }),
         values[at] !== undefined && svg("circle", { cx: x(samples[at].time), cy: y(values[at]), r: 3 })))),
-    html("ul", { class: "legend" }, lines.map(({ w, values }) =>
-      html("li", { class: `key ${hueOf(w.app, w.name)}` }, w.name, " ", html("b", {}, values[at] === undefined ? "–" : format(values[at]))))));
+    html("ul", { class: "legend" }, lines.map(({ w, values }, i) =>
+      html("li", { class: `key ${styles[i]}` }, w.name, " ", html("b", {}, values[at] === undefined ? "–" : format(values[at]))))));
 }
 
 /** @param {PointerEvent} event */

@@ -40,10 +40,12 @@
  * @property {number} desired
  * @property {number} restarts
  * @property {number} cpu_pct
+ * @property {number} cpu_secs
  * @property {number} memory_bytes
  * @property {?number} memory_limit
  * @property {number} uptime_secs
  * @property {number} [next_run]
+ * @property {{metric: string, threshold: number, state: string}[]} alerts
  */
 
 /** @typedef {{from: string, to: string, port: number, connections: number, packets: number, bytes: number, denied: number}} Pair */
