@@ -27,7 +27,7 @@ const dashboardManifest = `
 `
 
 func TestDashboard(t *testing.T) {
-	testhost.Run(t, testhost.Config{Rootless: true, Loader: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		s, b := startServe(t, h), browser.Open(t)
 		b.Do("Emulation.setDeviceMetricsOverride", browser.Params{"width": 1100, "height": 500, "deviceScaleFactor": 1, "mobile": false})
 		b.Go(s.URL)
@@ -49,9 +49,9 @@ func TestDashboard(t *testing.T) {
 		h.Yoq("policy", "deny", "web", "client")
 		h.Yoq("exec", "app-web-1", "sh", "-c", "nc -w 1 client 81 &>/dev/null &")
 		h.Yoq("exec", "app-web-2", "sh", "-c", "echo news > /proc/1/fd/2")
-		// The new replica fails, so the release waits with one done and one to go.
+		// This release starts alpha, and then fails to replace the client.
 		writeManifest(t, h, webManifest("web", 1, 2, 8080, "")+strings.Replace(dashboardManifest, "trap exit TERM", "exit 7", 1)+
-			"[service.alpha]\nIMAGE\ncommand = [\"httpd\", \"-f\"]\n")
+			"health_check = { type = \"tcp\", port = 1 }\n[service.alpha]\nIMAGE\ncommand = [\"httpd\", \"-f\"]\n")
 		if got := h.Try(h.Command("yoq", "up", "-d")); got.Status != 1 {
 			t.Fatalf("a release that cannot start gave %+v", got)
 		}
@@ -95,6 +95,9 @@ func TestDashboard(t *testing.T) {
 		if len(b.Requests) == 0 || len(b.Complaints) > 0 {
 			t.Errorf("%d requests, and the complaints %q", len(b.Requests), b.Complaints)
 		}
+		// Even a mistake in the script could neither make markup nor reach another origin.
+		b.Await(`(() => { try { document.body.innerHTML = "<b>" } catch (e) { return e } })()`, "TrustedHTML")
+		b.Await(`(addEventListener("securitypolicyviolation", e => window.refused = e.effectiveDirective), fetch("http://localhost:7700/health").catch(() => {}), window.refused)`, "^connect-src$")
 		h.Yoq("down")
 	})
 }
