@@ -1,0 +1,45 @@
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"time"
+
+	"yoq/internal/certs"
+	"yoq/internal/certs/issuer"
+)
+
+func minute(unix *int64) string {
+	if unix == nil {
+		return "-"
+	}
+	return time.Unix(*unix, 0).Format("2006-01-02 15:04")
+}
+
+func orDash(s *string) string { return *cmp.Or(s, new("-")) }
+
+// Certificates prints a table, and beneath it why orders have failed.
+func Certificates(w io.Writer, json bool, list []issuer.Certificate) error {
+	err := Listing[issuer.Certificate]{[]string{"DOMAIN", "EXPIRES", "SOURCE", "CHALLENGE", "APP", "NEXT ATTEMPT"}, func(c issuer.Certificate) []string {
+		return []string{c.Domain, minute(c.NotAfter), c.Source, orDash(c.Challenge), orDash(c.App), minute(c.NextAttempt)}
+	}}.Print(w, json, list)
+	for _, c := range list {
+		if c.Failure != nil && !json && err == nil {
+			_, err = fmt.Fprintln(w, Printable(c.Domain+": "+*c.Failure))
+		}
+	}
+	return err
+}
+
+// Leaf prints a service's certificate.
+func Leaf(w io.Writer, json bool, l certs.Leaf) error {
+	if json {
+		return JSON(w, l)
+	}
+	rows := [][]string{{"Identity", l.Identity}, {"Subject", l.Subject}, {"Source", l.Source}, {"Created", minute(&l.Created)}, {"Expires", minute(&l.NotAfter)}}
+	if l.Failure != "" {
+		rows = append(rows, []string{"Error", l.Failure})
+	}
+	return Table(w, rows)
+}
