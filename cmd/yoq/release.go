@@ -76,6 +76,10 @@ func newStatusCommand() *cobra.Command {
 			statuses, err := m.Statuses(ctx, args, verbose)
 			if err != nil {
 				return err
+			}
+			backups, err := m.BackupStatuses(ctx, args, verbose)
+			if statuses = append(statuses, backups...); err != nil {
+				return err
 			} else if json {
 				return view.JSON(os.Stdout, view.NewStatuses(statuses, verbose))
 			}

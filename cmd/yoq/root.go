@@ -32,14 +32,15 @@ func newRootCommand() *cobra.Command {
 	section("Apps", newInitCommand(), newValidateCommand(), newUpCommand(new(sourceFlags)), newDownCommand(new(sourceFlags)),
 		newStatusCommand(), newRunWorkerCommand(), newComposeCommand(),
 		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
-	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand())
-	section("Server", newServeCommand(), newTokenCommand(), newAuditCommand())
+	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand(), newCertCommand())
+	section("Server", newServeCommand(), newTokenCommand(), newAuditCommand(), newS3Command())
 	section("Management",
 		group("container", "Manage containers", append(containerCommands(),
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),
 		group("image", "Manage images", append(imageCommands(),
 			aliased(newImagesCommand("ls"), "list"), aliased(newRmiCommand("rm"), "remove"), newInspectCommand(inspectImage))...),
 		newVolumeCommand(), newSecretCommand(), newConfigCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
+		newBackupCommand(), newRestoreCommand(),
 		newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newSetupCommand(), newVersionCommand())
 	return root
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +12,6 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
@@ -24,6 +24,8 @@ import (
 
 type serveFlags struct {
 	port      uint16
+	s3Bind    netip.Addr
+	s3Port    uint16
 	proxyBind netip.Addr
 	proxyPort uint16
 	logFormat string
@@ -39,6 +41,8 @@ func newServeCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.Func("port", "Serve the API on this `port` (default 7700)", one(&f.port, parsePort))
+	flags.Func("s3-port", "Also serve S3 on this `port`, to clients that sign with the keys of \"yoq s3 credentials\"", one(&f.s3Port, parsePort))
+	flags.Func("s3-bind", "Have that port on this `address` (default 127.0.0.1)", one(&f.s3Bind, container.ParseAddr))
 	flags.Func("http-proxy-bind", "While this runs, have apps' HTTP routes listen on this `address`", one(&f.proxyBind, container.ParseAddr))
 	flags.Func("http-proxy-port", "While this runs, have them listen on this `port`", one(&f.proxyPort, parsePort))
 	flags.Func("log-format", "Write the log in this `format`: json or text (default json)", one(&f.logFormat, oneOf("json", "text")))
@@ -67,7 +71,7 @@ func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	if err != nil {
 		return err
 	}
-	listener, err := listenLocally(f.port, "--port")
+	listener, signed, err := f.listen()
 	if err != nil {
 		return err
 	}
@@ -77,15 +81,12 @@ func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	}
 	defer restore()
 
-	servers, ctx := errgroup.WithContext(ctx)
-	servers.Go(func() error { return server.Serve(ctx, listener) })
-	log.Info("listening", "address", listener.Addr().String(), "version", version)
 	if term.IsTerminal(unix.Stdout) { // Anything else may be a log, which must not hold a token.
 		fmt.Println("Dashboard:", server.DashboardLink(listener.Addr()))
 	}
 
 	ended := make(chan error, 1)
-	go func() { ended <- servers.Wait() }()
+	go func() { ended <- server.Serve(ctx, listener, signed) }()
 	select {
 	case err := <-ended:
 		log.Info("stopped")
@@ -95,11 +96,19 @@ func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	}
 }
 
-// listenLocally names the flag that chooses another port.
-func listenLocally(port uint16, flag string) (net.Listener, error) {
-	listener, err := net.Listen("tcp", netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), port).String())
-	if err != nil {
-		return nil, fmt.Errorf("%w; choose another port with %s", err, flag)
+// listen returns no second listener unless S3 has a port.
+func (f *serveFlags) listen() (plain, signed net.Listener, err error) {
+	loopback := netip.AddrFrom4([4]byte{127, 0, 0, 1})
+	if f.s3Bind.IsValid() && f.s3Port == 0 {
+		return nil, nil, errors.New("--s3-bind is for the port of S3; add --s3-port")
 	}
-	return listener, nil
+	if plain, err = net.Listen("tcp", netip.AddrPortFrom(loopback, f.port).String()); err != nil {
+		return nil, nil, fmt.Errorf("%w; choose another port with --port", err)
+	}
+	if f.s3Port != 0 {
+		if signed, err = net.Listen("tcp", netip.AddrPortFrom(cmp.Or(f.s3Bind, loopback), f.s3Port).String()); err != nil {
+			return nil, nil, fmt.Errorf("%w; choose another with --s3-port or --s3-bind", err)
+		}
+	}
+	return plain, signed, nil
 }

@@ -450,8 +450,6 @@ paths:
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Route"}}}}
         default: {$ref: "#/components/responses/Error"}
 
-  # Certificates.
-
   # The dashboard.
   /:
     get:
@@ -490,7 +488,92 @@ paths:
                   skipped: {type: integer, description: Bytes of this stream that came too fast and were left out before this.}
         default: {$ref: "#/components/responses/Error"}
 
-  # S3.
+  # Certificates.
+  /v1/certificates:
+    get:
+      summary: List the domains' certificates, and how their renewals fare
+      security: [{token: ["certificates:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Certificate"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/certificates/{domain}:
+    parameters:
+      - {name: domain, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: Remove a certificate that no app's manifest asks for, and stop renewing it
+      security: [{token: ["certificates:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+
+  # S3. Queries, headers and XML bodies are those of Amazon's API, and HEAD goes with each GET.
+  /s3:
+    get:
+      summary: List the buckets
+      security: [{token: ["s3:read"]}]
+      responses:
+        "200": {description: "The answer, as S3 gives it."}
+        default: {$ref: "#/components/responses/S3Error"}
+  /s3/{bucket}:
+    parameters:
+      - {name: bucket, in: path, required: true, schema: {type: string}}
+    get:
+      summary: List objects, or with ?uploads those that are not complete
+      security: [{token: ["s3:read"]}]
+      responses:
+        "200": {description: "The answer, as S3 gives it."}
+        default: {$ref: "#/components/responses/S3Error"}
+    put:
+      summary: Create the bucket
+      security: [{token: ["s3:write"]}]
+      responses:
+        "200": {description: "It is made."}
+        default: {$ref: "#/components/responses/S3Error"}
+    post:
+      summary: With ?delete, delete up to 1,000 objects
+      security: [{token: ["s3:write"]}]
+      requestBody: {content: {"*/*": {}}}
+      responses:
+        "200": {description: "The answer, as S3 gives it."}
+        default: {$ref: "#/components/responses/S3Error"}
+    delete:
+      summary: Delete an empty bucket
+      security: [{token: ["s3:write"]}]
+      responses:
+        "204": {description: "It is gone."}
+        default: {$ref: "#/components/responses/S3Error"}
+  /s3/{bucket}/{key}:
+    parameters:
+      - {name: bucket, in: path, required: true, schema: {type: string}}
+      - {name: key, in: path, required: true, x-rest: true, schema: {type: string}}
+    get:
+      summary: Read an object or a range of it, or with ?uploadId list an upload's parts
+      security: [{token: ["s3:read"]}]
+      responses:
+        2XX: {description: "The answer, as S3 gives it."}
+        default: {$ref: "#/components/responses/S3Error"}
+    put:
+      summary: Store or copy an object, or with ?uploadId and ?partNumber a part
+      security: [{token: ["s3:write"]}]
+      requestBody: {content: {"*/*": {}}}
+      responses:
+        "200": {description: "It is on disk. An upload is answered with {ETag} in JSON, and a copy in XML."}
+        default: {$ref: "#/components/responses/S3Error"}
+    post:
+      summary: With ?uploads begin an upload in parts, and with ?uploadId complete it
+      security: [{token: ["s3:write"]}]
+      requestBody: {content: {"*/*": {}}}
+      responses:
+        "200": {description: "The answer, as S3 gives it."}
+        default: {$ref: "#/components/responses/S3Error"}
+    delete:
+      summary: Delete an object, or with ?uploadId abort an upload
+      security: [{token: ["s3:write"]}]
+      responses:
+        "204": {description: "It is gone, or never was."}
+        default: {$ref: "#/components/responses/S3Error"}
 
   # Clusters.
   /cluster/status:
@@ -552,10 +635,30 @@ components:
     Unavailable:
       description: A single host answers 400, as it is in no cluster and runs no training jobs.
       $ref: "#/components/responses/Error"
+    S3Error:
+      description: S3's <Error> with a Code and a Message, or an error in JSON if the token is refused.
+      content: {application/xml: {}, application/json: {}}
     Status:
       description: It is done.
       content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}}}}}
   schemas:
+    Certificate:
+      type: object
+      required: [domain, not_after, source, created_at, managed]
+      properties:
+        domain: {type: string}
+        not_after: {type: [integer, "null"], description: Null until an order has first succeeded.}
+        source: {enum: [manual, acme]}
+        created_at: {type: [integer, "null"]}
+        managed: {type: boolean, description: Whether yoq renews it.}
+        challenge: {enum: [http-01, dns-01, null]}
+        directory_url: {type: [string, "null"]}
+        provider: {type: [string, "null"]}
+        propagation_timeout_secs: {type: [integer, "null"]}
+        poll_interval_secs: {type: [integer, "null"]}
+        app: {type: [string, "null"], description: The one whose manifest asks for it.}
+        next_attempt_at: {type: [integer, "null"]}
+        error: {type: [string, "null"], description: Why the last attempt failed.}
     Container:
       type: object
       required: [id, name, image, command, status, hostname, pid, created_at, health, exit_code]

@@ -16,6 +16,7 @@ import (
 	"go.yaml.in/yaml/v4"
 
 	"yoq/internal/app"
+	"yoq/internal/certs/issuer"
 	"yoq/internal/rollout"
 	"yoq/internal/view"
 )
@@ -108,6 +109,7 @@ func TestOpenAPIFitsTheAnswers(t *testing.T) {
 		"Snapshot": posted.Snapshot, "Report": view.NewReport(release), "AppStatus": view.NewAppStatus(summary),
 		"HistoryEntry": view.NewHistory(summary, "", []app.Release{release})[0],
 		"Container":    containerJSON{Status: "created"}, "Image": imageJSON{}, "WorkerRun": workerJSON{},
+		"Certificate": issuer.Certificate{Source: "acme"},
 	} {
 		text, err := json.Marshal(value)
 		check(t, err)

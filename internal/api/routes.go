@@ -58,12 +58,23 @@ func (s *Server) routes() []route {
 		{method: "DELETE", pattern: "/v1/services/{name}/endpoints/{id}", scope: "services:write", handle: s.removeEndpoint, audit: "endpoint_remove"},
 
 		// Certificates.
+		{method: "GET", pattern: "/v1/certificates", scope: "certificates:read", handle: s.listCertificates},
+		{method: "DELETE", pattern: "/v1/certificates/{domain}", scope: "certificates:write", handle: s.removeCertificate, audit: "certificate_delete"},
 
 		// The dashboard.
 		{method: "GET", pattern: "/", scope: "status:read", handle: s.getDashboard},
 		{method: "GET", pattern: "/apps/{app}/logs", scope: "containers:read", handle: s.followAppLogs},
 
 		// S3.
+		{method: "GET", pattern: "/s3", scope: "s3:read", handle: s.serveS3, stream: true},
+		{method: "GET", pattern: "/s3/{bucket}", scope: "s3:read", handle: s.serveS3, stream: true},
+		{method: "PUT", pattern: "/s3/{bucket}", scope: "s3:write", handle: s.serveS3, stream: true},
+		{method: "POST", pattern: "/s3/{bucket}", scope: "s3:write", handle: s.serveS3, stream: true},
+		{method: "DELETE", pattern: "/s3/{bucket}", scope: "s3:write", handle: s.serveS3, stream: true},
+		{method: "GET", pattern: "/s3/{bucket}/{key...}", scope: "s3:read", handle: s.serveS3, stream: true},
+		{method: "PUT", pattern: "/s3/{bucket}/{key...}", scope: "s3:write", handle: s.serveS3, stream: true},
+		{method: "POST", pattern: "/s3/{bucket}/{key...}", scope: "s3:write", handle: s.serveS3, stream: true},
+		{method: "DELETE", pattern: "/s3/{bucket}/{key...}", scope: "s3:write", handle: s.serveS3, stream: true},
 
 		// Clusters.
 		{method: "GET", pattern: "/cluster/status", scope: "cluster:read", handle: s.clusterStatus},

@@ -17,6 +17,7 @@ import (
 
 	"yoq/internal/app"
 	"yoq/internal/engine"
+	"yoq/internal/s3"
 )
 
 // Config is what a server is made of.
@@ -31,6 +32,7 @@ type Config struct {
 type Server struct {
 	engine  *engine.Engine
 	apps    *app.Manager
+	objects *s3.Gateway
 	home    string
 	version string
 	log     *slog.Logger
@@ -59,7 +61,7 @@ func New(config Config) (*Server, error) {
 	}
 	s := &Server{
 		engine: config.Engine, apps: app.New(config.Engine, app.LogObserver(config.Log)),
-		home: config.Home, version: config.Version, log: config.Log,
+		objects: s3.New(config.Home, config.Log), home: config.Home, version: config.Version, log: config.Log,
 		fullToken: digestOf(token), linkToken: newToken(), patience: defaultPatience,
 	}
 	s.life, s.stop = context.WithCancel(context.Background())
@@ -73,10 +75,42 @@ const (
 	shutdownGrace = 10 * time.Second
 )
 
-// Serve answers on a listener until ctx ends, and then lets requests finish.
-func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+// Serve answers until ctx ends, and then lets requests finish. On signed, unless that is nil, it serves S3 at the root.
+func (s *Server) Serve(ctx context.Context, listener, signed net.Listener) error {
+	// Without a port of its own, S3 is for whichever server is asked first.
+	if signed != nil || s.objects.Used() {
+		if err := s.objects.Open(); err != nil && signed != nil {
+			return err
+		}
+	}
+	failed := make(chan error, 2)
+	servers := []*http.Server{s.start(listener, s, failed)}
+	if signed != nil {
+		servers = append(servers, s.start(signed, http.HandlerFunc(s.serveSigned), failed))
+	}
+	err := s.keepRecovering(ctx, failed)
+
+	s.stop()
+	defer time.AfterFunc(shutdownGrace, s.giveUp).Stop()
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace+time.Second) // for the answers of those that gave up
+	defer cancel()
+	var stopping sync.WaitGroup
+	for _, server := range servers {
+		stopping.Go(func() {
+			if server.Shutdown(last) != nil {
+				s.log.Warn("closing the connections that are still busy")
+				_ = server.Close() // Its listener is closed already.
+			}
+		})
+	}
+	stopping.Wait()
+	s.handlers.Wait()
+	return errors.Join(err, s.objects.Close())
+}
+
+func (s *Server) start(listener net.Listener, handler http.Handler, failed chan<- error) *http.Server {
 	server := &http.Server{
-		Handler:           s,
+		Handler:           handler,
 		ReadHeaderTimeout: s.patience.header,
 		IdleTimeout:       s.patience.idle,
 		MaxHeaderBytes:    2 * maxHeaderBytes, // Ours comes first, as it can answer in JSON.
@@ -84,20 +118,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 
 		DisableGeneralOptionsHandler: true,
 	}
-	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
-	err := s.keepRecovering(ctx, failed)
-
-	s.stop()
-	defer time.AfterFunc(shutdownGrace, s.giveUp).Stop()
-	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace+time.Second) // for the answers of those that gave up
-	defer cancel()
-	if server.Shutdown(last) != nil {
-		s.log.Warn("closing the connections that are still busy")
-		err = errors.Join(err, server.Close())
-	}
-	s.handlers.Wait()
-	return err
+	s.log.Info("listening", "address", listener.Addr().String(), "version", s.version)
+	return server
 }
 
 // keepRecovering does what every command begins with, since a host that is
@@ -121,83 +144,4 @@ func (s *Server) keepRecovering(ctx context.Context, failed <-chan error) error 
 			s.log.Warn("clean up after a killed process", "error", err)
 		}
 	}
-}
-
-// ServeHTTP answers one request.
-func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	s.handlers.Add(1)
-	defer s.handlers.Done()
-	began := time.Now()
-	c := new(call)
-	r = r.WithContext(context.WithValue(r.Context(), callKey{}, c))
-	out := newResponse(w, s.patience.write)
-	defer out.extend() // for what is still buffered
-	out.Header().Set("X-Content-Type-Options", "nosniff")
-	out.Header().Set("Cache-Control", "no-store")
-
-	err := s.admit(out, r, c)
-	if err == nil && c.route.audit != "" && !c.route.stream { // A client that hangs up does not leave half a change.
-		r = r.WithContext(context.WithValue(s.grace, callKey{}, c))
-	}
-	if err == nil {
-		err = c.route.handle(out, r)
-	}
-	begun := out.status != 0
-	s.audit(r, c, err)
-	if err != nil && !begun {
-		refuseBrowser(out, r, err)
-	}
-	s.logRequest(r, c, out.status, err, time.Since(began))
-	if err != nil && begun {
-		panic(http.ErrAbortHandler) // Half an answer must not pass for a whole one.
-	}
-}
-
-// A call is what is known of a request.
-type call struct {
-	route  route
-	caller caller
-	// These are for the audit log. A handler sets outcome if its error or the lack of one would mislead.
-	target, outcome string
-}
-
-type callKey struct{}
-
-func callOf(r *http.Request) *call { return r.Context().Value(callKey{}).(*call) }
-
-// admit decides whether a request reaches its handler. A stranger does not learn which routes there are.
-func (s *Server) admit(w *response, r *http.Request, c *call) error {
-	var routeErr, authErr error
-	c.route, routeErr = s.match(r)
-	s.limitBody(w, r, c.route)
-	c.caller, authErr = s.authenticate(r)
-	switch headErr := checkHead(r, c.route); {
-	case authErr != nil && !s.strangers.allow(r.RemoteAddr, time.Now()):
-		return errTooMany
-	case headErr != nil:
-		return headErr
-	case routeErr == nil && c.route.scope == public:
-		return nil
-	case authErr != nil:
-		return authErr
-	case routeErr != nil:
-		return routeErr
-	case !c.caller.may(c.route.scope):
-		return failf(http.StatusForbidden, "token %s lacks the scope %s; `yoq token create` makes one that has it", c.caller.name, c.route.scope)
-	}
-	return nil
-}
-
-// logRequest leaves out the reads that succeed, which monitoring makes all day, and floods.
-func (s *Server) logRequest(r *http.Request, c *call, status int, err error, took time.Duration) {
-	level := slog.LevelDebug
-	attrs := []any{"method", r.Method, "path", clip(r.URL.Path), "status", status, "actor", c.caller.name, "client", r.RemoteAddr, "ms", took.Milliseconds()}
-	switch {
-	case status == http.StatusTooManyRequests || r.Context().Err() != nil && c.route.audit == "":
-	case status >= http.StatusInternalServerError && err != nil:
-		level, attrs = slog.LevelError, append(attrs, "error", err)
-	case err != nil || c.route.audit != "":
-		level = slog.LevelInfo
-	}
-	s.log.Log(r.Context(), level, "request", attrs...)
 }

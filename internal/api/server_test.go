@@ -82,7 +82,7 @@ func (f fixture) listen() (string, func()) {
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
-		if err := f.Serve(ctx, listener); err != nil {
+		if err := f.Serve(ctx, listener, nil); err != nil {
 			f.t.Error(err)
 		}
 	}()

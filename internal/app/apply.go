@@ -70,7 +70,7 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 		return Release{}, err
 	}
 	err := m.store(ctx, r, func(a *state.App) {
-		a.Dir, a.Enabled, a.Monitored = cmp.Or(dir, a.Dir), true, a.Monitored || needsMonitor(r.Snapshot)
+		a.Dir, a.Enabled, a.Monitored = cmp.Or(dir, a.Dir), true, a.Monitored || r.needsMonitor()
 	})
 	if err != nil {
 		return Release{}, err
@@ -96,8 +96,11 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 // HandOver has an unfinished release carried on in the background.
 func (m *Manager) HandOver() error { return m.engine.Monitor() }
 
-func needsMonitor(s manifest.Snapshot) bool {
-	return hasRoutes(s) || len(s.Crons) > 0 || slices.ContainsFunc(s.Services, func(s manifest.Service) bool { return s.HealthCheck != nil || s.ReadyTimeout > 0 || s.Alerts != nil })
+func (r Record) needsMonitor() bool {
+	s := r.Snapshot
+	return r.Identities || len(s.Crons) > 0 || s.Backup != nil || slices.ContainsFunc(s.Services, func(s manifest.Service) bool {
+		return len(s.Routes) > 0 || s.TLS != nil || s.HealthCheck != nil || s.ReadyTimeout > 0 || s.Alerts != nil
+	})
 }
 
 // serve makes a completed release the one that says what the app is.
@@ -105,7 +108,7 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 	app := r.Snapshot.App
 	err := m.locked(ctx, cronLock, app, func() error {
 		return m.db.UpdateApp(ctx, app, func(a *state.App) {
-			a.Serving, a.Monitored = r.ID, needsMonitor(r.Snapshot)
+			a.Serving, a.Monitored = r.ID, r.needsMonitor()
 			all := workloadsOf(r.Snapshot)
 			for name, o := range a.Overrides {
 				if w, present := all[name]; !present {
@@ -117,7 +120,7 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 		})
 	})
 	m.refreshRoutes(ctx)
-	if err = errors.Join(err, m.hold(ctx, r)); err == nil && (len(r.Snapshot.Crons) > 0 || hasRoutes(r.Snapshot)) {
+	if err = errors.Join(err, m.hold(ctx, r), m.placeOrders(ctx, r.Snapshot)); err == nil && r.needsMonitor() {
 		err = m.engine.Monitor()
 	}
 	return err
@@ -127,6 +130,7 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 // carried over as it is, so that the snapshot describes all that will run.
 func (m *Manager) propose(ctx context.Context, app *manifest.App, o Options) (Record, state.App, error) {
 	record := Record{Trigger: Applied, Snapshot: app.Snapshot, Images: map[string]string{}, Asked: o.Only, Manner: o.Manner}
+	record.Identities = os.Getenv("YOQ_SERVICE_MTLS") == "1"
 	row, err := m.db.App(ctx, app.App)
 	if ignoreGone(err) != nil {
 		return record, row, err

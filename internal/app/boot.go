@@ -35,8 +35,15 @@ func (m *Manager) Boot(ctx context.Context) error {
 		}
 	}
 	apps, err := m.db.Apps(ctx)
+	for _, app := range apps {
+		if app.Enabled {
+			errs = errors.Join(errs, m.refetch(ctx, app))
+		}
+	}
 	return errors.Join(errs, err, inParallel(apps, func(app state.App) error {
-		err := m.locked(ctx, appLock, app.Name, func() error { return errors.Join(m.restore(ctx, app.Name), m.unhalt(ctx, app.Name, halted)) })
+		err := m.locked(ctx, appLock, app.Name, func() error {
+			return errors.Join(m.wake(ctx, app.Name), m.restore(ctx, app.Name), m.unhalt(ctx, app.Name, halted))
+		})
 		if err != nil {
 			return fmt.Errorf("app %s: %w", app.Name, err)
 		}

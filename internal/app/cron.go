@@ -47,7 +47,7 @@ func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron)
 // scheduled returns the id of the release whose crons are to fire, if any. Until
 // one has been completed, one will do that only a slow replica has failed.
 func (m *Manager) scheduled(ctx context.Context, app state.App) string {
-	if !app.Enabled {
+	if !app.Enabled || !app.Monitored {
 		return ""
 	} else if app.Serving != "" {
 		return app.Serving

@@ -156,7 +156,7 @@ func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, 
 				a.Serving, a.Monitored, a.Overrides = "", false, map[string]state.Override{}
 			}))
 		}
-		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app)); err != nil || !volumes {
+		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app), m.db.ForgetCertificatesOf(ctx, app)); err != nil || !volumes {
 			return err
 		}
 		return errors.Join(m.removeVolumes(ctx, app), m.db.DeleteApp(ctx, app))

@@ -29,7 +29,8 @@ type duty func(context.Context) error
 const retryAfter = time.Second
 
 // monitor does what apps need between commands: it probes containers, routes
-// requests, fires crons and carries on releases. It keeps nothing that the next could not read.
+// requests, renews certificates, fires crons and carries on releases. It keeps
+// nothing that the next could not read.
 type monitor struct {
 	*Manager
 	log     *slog.Logger
@@ -151,9 +152,10 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 		if app.Enabled && app.Monitored {
 			release := m.scheduled(ctx, app)
 			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
+			duties["back up "+app.Name+" "+release] = func(ctx context.Context) error { return m.backUp(ctx, app.Name, release) }
 		}
 	}
-	return duties, errors.Join(containersErr, workingErr, appsErr, m.alertDuties(ctx, apps, duties))
+	return duties, errors.Join(containersErr, workingErr, appsErr, m.alertDuties(ctx, apps, duties), m.tlsDuties(ctx, containers, duties))
 }
 
 func (m *monitor) assign(ctx context.Context, duties map[string]duty) {

@@ -41,6 +41,9 @@ func needsOf(r *Record) needs {
 		for _, use := range all[name].Secrets {
 			n.secrets[use.Name] = true
 		}
+		for _, secret := range dnsSecrets(all[name].service) {
+			n.secrets[secret] = true
+		}
 		for _, use := range all[name].Configs {
 			if ref := r.configOf(name, use); !slices.Contains(n.configs, ref) {
 				n.configs = append(n.configs, ref)
@@ -69,7 +72,7 @@ func specOf(v manifest.Volume) storage.Spec {
 func (m *Manager) prepare(ctx context.Context, r *Record, environment map[string]string, o Options) error {
 	n := needsOf(r)
 	values, err := n.readSecrets(environment)
-	if !o.SkipPreflight {
+	if err = errors.Join(err, m.checkCertificates(ctx, r.Snapshot)); !o.SkipPreflight {
 		err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, r), m.checkListeners(ctx, r.Snapshot))
 	}
 	if err != nil {
@@ -209,11 +212,9 @@ func (m *Manager) warnOfInertKeys(s manifest.Snapshot) {
 		}
 	}
 	for _, service := range s.Services {
-		warn(service.TLS != nil, service.Name, "tls")
 		warn(service.GPU != nil || service.GPUMesh != nil, service.Name, "gpu")
 	}
 	for _, worker := range s.Workers {
 		warn(worker.GPU != nil || worker.GPUMesh != nil, worker.Name, "gpu")
 	}
-	warn(s.Backup != nil, s.App, "backup")
 }

@@ -40,6 +40,8 @@ type Record struct {
 	Configs map[string]map[string]int `json:"configs,omitempty"`
 	// Origins is [manifest.App.Origins].
 	Origins map[string]map[string]string `json:"origins,omitempty"`
+	// Identities gives every workload a certificate, and not only those with tls.peer.
+	Identities bool `json:"identities,omitempty"`
 
 	// Scope names the workloads to act on. The others are left as they are.
 	Scope []string `json:"scope"`
@@ -224,6 +226,9 @@ func (m *Manager) hold(ctx context.Context, current Release) error {
 		for _, w := range workloadsOf(r.Snapshot) {
 			for _, use := range w.Secrets {
 				add(state.HeldSecret, secretName(r.Snapshot, use.Name))
+			}
+			for _, name := range dnsSecrets(w.service) {
+				add(state.HeldSecret, secretName(r.Snapshot, name))
 			}
 			for _, use := range w.Configs {
 				add(state.HeldConfig, r.configOf(w.Name, use).String())

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"yoq/internal/certs"
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/fdpass"
@@ -49,7 +48,7 @@ type routing struct {
 // newRouting takes the listeners of any monitor that is on its way out.
 func newRouting(ctx context.Context, m *Manager, log *slog.Logger) *routing {
 	r := &routing{Manager: m, bridge: m.engine.Bridge(), takenOver: make(chan struct{})}
-	r.router = router.New(r.bridge.Dial, certs.New(m.engine), log)
+	r.router = router.New(r.bridge.Dial, m.engine.Certs(), log)
 	_, err := m.ask(ctx, query{TakeOver: true}, func(conn *fdpass.Conn) { r.router.Inherit(conn.TakeAll()) })
 	if err == nil {
 		_ = r.refresh(ctx) // The duty meets the same error.

@@ -119,6 +119,11 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 				s.Cause = "release " + current.ID + ": " + t.Failure.Detail
 			}
 		}
+		if s.Cause == "" && app.Enabled {
+			if s.Cause, err = m.tlsTrouble(ctx, s); err != nil {
+				return nil, err
+			}
+		}
 		statuses = append(statuses, s)
 	}
 	if app.Enabled {

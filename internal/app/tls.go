@@ -3,7 +3,6 @@ package app
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,7 +27,7 @@ func addIdentity(c *container.Config, w workload, all bool) {
 	}
 	c.Env = container.MergeEnv(container.IdentityEnv(), c.Env)
 	if c.Peer == container.PeerRequire && c.Probe == nil {
-		c.Probe = &container.Probe{Kind: container.PeerProbe, Interval: 5 * time.Second, Timeout: time.Second, StartPeriod: 45 * time.Second, Retries: 3}
+		c.Probe = &container.Probe{Kind: container.PeerProbe, Interval: 5 * time.Second, StartPeriod: 45 * time.Second, Retries: 3}
 	}
 }
 
@@ -60,7 +59,9 @@ func ordersOf(s manifest.Snapshot, dir string) (orders []issuer.Order) {
 	return orders
 }
 
-func wholeSeconds(d manifest.Duration) int { return int((time.Duration(d) + time.Second - 1) / time.Second) }
+func wholeSeconds(d manifest.Duration) int {
+	return int((time.Duration(d) + time.Second - 1) / time.Second)
+}
 
 // dnsSecrets names those that a service's DNS provider needs, as its app knows them.
 func dnsSecrets(s manifest.Service) (names []string) {
@@ -97,15 +98,11 @@ func (m *Manager) placeOrders(ctx context.Context, s manifest.Snapshot) error {
 	if err != nil {
 		return err
 	}
-	orders := ordersOf(s, app.Dir)
-	if err := issuer.New(m.engine).SetOrders(ctx, s.App, orders); err != nil || len(orders) == 0 {
-		return err
-	}
-	return m.engine.Monitor()
+	return issuer.New(m.engine).SetOrders(ctx, s.App, ordersOf(s, app.Dir))
 }
 
-// addTLSDuties adds the renewal of domains' and services' certificates, and the inspections for peer = "warn".
-func (m *monitor) addTLSDuties(ctx context.Context, duties map[string]duty, containers []state.Container) error {
+// tlsDuties adds the renewal of domains' and services' certificates, and the inspections for peer = "warn".
+func (m *monitor) tlsDuties(ctx context.Context, containers []state.Container, duties map[string]duty) error {
 	for _, c := range containers {
 		service, has := engine.ServiceOf(c.Config)
 		if !has || !c.Unfinished() {
@@ -131,9 +128,9 @@ func (m *monitor) reporter(task string) func(error) {
 }
 
 // tlsTrouble says what is amiss with a workload's certificates, if anything.
-func (m *Manager) tlsTrouble(ctx context.Context, s Status, tls *manifest.TLS) (string, error) {
+func (m *Manager) tlsTrouble(ctx context.Context, s Status) (string, error) {
 	var troubles []string
-	if tls != nil && tls.Domain != "" {
+	if tls := s.Spec.TLS; tls != nil && tls.Domain != "" {
 		list, err := issuer.New(m.engine).List(ctx)
 		if err != nil {
 			return "", err
@@ -181,13 +178,11 @@ func domainTrouble(domain string, list []issuer.Certificate) string {
 // Leaf describes a workload's certificate.
 func (m *Manager) Leaf(ctx context.Context, service certs.Service) (certs.Leaf, error) {
 	leaves, err := m.engine.Certs().Leaves(ctx)
-	if i := slices.IndexFunc(leaves, func(l certs.Leaf) bool { return l.Service == service }); i >= 0 || err != nil {
-		return append(leaves, certs.Leaf{})[max(i, 0)], err
+	if err != nil {
+		return certs.Leaf{}, err
+	}
+	if i := slices.IndexFunc(leaves, func(l certs.Leaf) bool { return l.Service == service }); i >= 0 {
+		return leaves[i], nil
 	}
 	return certs.Leaf{}, fmt.Errorf("the certificate of %s was %w; give the service tls.peer, or run `yoq up` with YOQ_SERVICE_MTLS=1", service, state.ErrNotFound)
-}
-
-// settleTLS brings an app's orders in line with a snapshot, and forgets the certificates that none of its containers has.
-func (m *Manager) settleTLS(ctx context.Context, s manifest.Snapshot) error {
-	return errors.Join(m.placeOrders(ctx, s), m.db.PruneServiceCredentials(ctx, s.App))
 }

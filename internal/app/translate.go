@@ -98,6 +98,7 @@ func (t translator) config(w workload, image v1.Config, r Record) (c container.C
 		c.Restart = container.RestartPolicy{When: container.OnFailure, Limit: s.MaxRestarts}
 	}
 	c.ReadyTimeout, c.Probe = time.Duration(w.service.ReadyTimeout), probeOf(w.service.HealthCheck, image.Healthcheck)
+	addIdentity(&c, w, r.Identities)
 	if err = cmp.Or(err, c.Validate()); err != nil {
 		return c, fmt.Errorf("%s: %w", w.Name, err)
 	}

@@ -83,6 +83,7 @@ type Config struct {
 	ReadyTimeout time.Duration `json:"ready_timeout_ns,omitempty"`
 	// AlwaysResolves keeps its services in DNS while it is not healthy.
 	AlwaysResolves bool `json:"always_resolves,omitempty"`
+	Peer           Peer `json:"peer,omitempty"`
 }
 
 // Defaults returns the configuration of a container given no flags.
@@ -113,6 +114,8 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--network-alias joins a service on the bridge, not with --network %s; drop one", c.Network)
 	case c.Collective && c.Network != Bridge:
 		return fmt.Errorf("--collective marks traffic on the bridge, not with --network %s; drop one", c.Network)
+	case (c.Peer == PeerWarn || c.Peer == PeerRequire) && c.Network != Bridge:
+		return fmt.Errorf("tls.peer is checked on the bridge, not with the network %s; drop one", c.Network)
 	case len(c.Sysctls) > 0 && c.Network == HostNetwork:
 		return errors.New("--sysctl would change the host's network with --network host; drop one")
 	case c.WorkDir != "" && !path.IsAbs(c.WorkDir):

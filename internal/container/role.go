@@ -82,6 +82,8 @@ const (
 	TCPProbe  ProbeKind = "tcp"
 	GRPCProbe ProbeKind = "grpc"
 	ExecProbe ProbeKind = "exec"
+	// PeerProbe asks only what [PeerRequire] adds to any probe.
+	PeerProbe ProbeKind = "peer"
 )
 
 // Checked reports whether the container must prove itself to get traffic.

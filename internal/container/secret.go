@@ -158,6 +158,9 @@ func (c Config) FileTargets() (targets []string) {
 	for _, f := range c.Configs {
 		targets = append(targets, f.Target)
 	}
+	if c.Peer != NoPeer {
+		targets = append(targets, IdentityFile, AuthorityFile)
+	}
 	return targets
 }
 

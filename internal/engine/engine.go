@@ -9,7 +9,8 @@
 //  1. a container's, held while it changes state;
 //  2. a volume's, held while it is filled;
 //  3. the rules', held from reading them until the registry has them; or the
-//     files', held from reading secrets until a container has them;
+//     files', held from reading secrets until a container has them, and
+//     then the key's, held while a restore replaces it;
 //  4. the runtime directory's, held while a keeper starts or leaves;
 //  5. the image store's and the address registry's;
 //  6. SQLite's.

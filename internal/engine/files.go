@@ -40,7 +40,7 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 	// Nothing that only a program needs should be able to get in the way.
 	l.config.Network, l.config.Terminal, l.config.Devices = container.NoNetwork, false, nil
 	l.config.Limits, l.config.Ulimits, l.config.Groups = container.Limits{}, nil, nil
-	l.config.Secrets, l.config.Files, l.config.Configs = nil, nil, nil
+	l.config.Secrets, l.config.Files, l.config.Configs, l.config.Peer = nil, nil, nil, container.NoPeer
 	l.config.Role, l.config.Probe, l.config.ReadyTimeout = nil, nil, 0
 	if !l.config.KeepID {
 		l.config.User = ""

@@ -31,6 +31,9 @@ func (e *Engine) handoutRecordOf(id string) string {
 
 // filesOf returns what a container's secrets, files and configs hold now, and the configs' versions by target.
 func (e *Engine) filesOf(ctx context.Context, config container.Config) (files []handout.File, versions map[string]int, err error) {
+	if files, err = e.identityFiles(ctx, config); err != nil {
+		return nil, nil, err
+	}
 	for _, s := range config.Secrets {
 		if s.Env != "" {
 			continue
@@ -102,7 +105,7 @@ func (e *Engine) checkHandout(ctx context.Context, config container.Config) erro
 // handOut adds the secrets and files to the spec. It must follow the user's
 // mounts, since a target may lie in one.
 func (l *launch) handOut(ctx context.Context) (err error) {
-	if len(l.config.Secrets)+len(l.config.Files)+len(l.config.Configs) == 0 {
+	if len(l.config.Secrets)+len(l.config.FileTargets()) == 0 {
 		return nil
 	}
 	// Shared until the program runs, so that a change either precedes the files or finds them.

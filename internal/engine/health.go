@@ -48,6 +48,12 @@ type checkup struct {
 	state.Container
 	process *runtime.Container
 	health  probe.Health
+
+	// secure says whether the probed port last spoke TLS.
+	secure bool
+	// These are from the last [checkup.inspect].
+	verdicts map[uint16]verdict
+	warning  *string
 }
 
 // CheckHealth probes the run of a container that row describes, until that ends.
@@ -102,7 +108,7 @@ func (c *checkup) follow(ctx context.Context, announced <-chan struct{}) error {
 	}
 	for p := c.Config.Probe; p != nil; {
 		began := time.Now()
-		next := c.health.After(*p, began.Sub(since), c.probe(ctx, *p))
+		next := c.health.After(*p, began.Sub(since), c.examine(ctx, *p))
 		if err := c.record(ctx, next, false); err != nil {
 			return err
 		}
@@ -158,6 +164,16 @@ func (c *checkup) restart(ctx context.Context) error {
 	})
 }
 
+// examine holds a container to mutual TLS, if it must keep to that, before it is probed.
+func (c *checkup) examine(ctx context.Context, p container.Probe) error {
+	if c.Config.Peer == container.PeerRequire {
+		if err := c.inspect(ctx); err != nil || p.Kind == container.PeerProbe {
+			return err
+		}
+	}
+	return c.probe(ctx, p)
+}
+
 func (c *checkup) probe(ctx context.Context, p container.Probe) (err error) {
 	end := c.probes.begin(c.Config.Role)
 	ctx, cancel := context.WithTimeout(ctx, p.Timeout)
@@ -189,17 +205,19 @@ func (c *checkup) networkProbe(ctx context.Context, p container.Probe) error {
 	if ep, err := c.addresses.Lookup(c.ID); err == nil {
 		server.Addr = netip.AddrPortFrom(ep.Addr, p.Port)
 	}
-	var err error
-	switch p.Kind {
-	case container.HTTPProbe:
-		err = server.HTTP(ctx, p.Path)
-	case container.GRPCProbe:
-		err = server.GRPC(ctx, p.Service)
-	default:
-		err = server.TCP(ctx)
+	ask := func(secure bool) error {
+		if service, _ := ServiceOf(c.Config); secure {
+			return server.Secured(c.certs.ClientConfig(service)).Ask(ctx, p)
+		}
+		return server.Ask(ctx, p)
 	}
+	err := ask(c.secure || c.Config.Peer == container.PeerRequire)
 	if errors.Is(err, unix.ECONNREFUSED) {
 		return fmt.Errorf("nothing listens on %s", server.Addr)
+	}
+	// Unless it must, a program with a certificate may or may not use it.
+	if optional := c.Config.Peer == container.PeerWarn || c.Config.Peer == container.PeerFiles; err != nil && optional && ask(!c.secure) == nil {
+		c.secure, err = !c.secure, nil
 	}
 	return err
 }

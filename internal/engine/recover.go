@@ -31,7 +31,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	errs := errors.Join(e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx), e.recoverMonitor(ctx))
+	errs := errors.Join(e.recoverKey(ctx), e.store.Tidy(), e.builds.Tidy(), e.keeper.Renew(ctx), e.recoverMonitor(ctx))
 	if len(present) > 0 {
 		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx), e.recoverFiles(ctx))
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"path/filepath"
 	"slices"
 
 	"yoq/internal/container"
@@ -14,7 +13,7 @@ import (
 	"yoq/internal/state"
 )
 
-func (e *Engine) keyFile() string { return filepath.Join(e.home, "secrets.key") }
+func (e *Engine) keyFile() string { return KeyFile(e.home) }
 
 const keyRemedy = "restore the right one from a backup, or remove every secret and set them again"
 
@@ -50,6 +49,9 @@ func (e *Engine) Unseal(name string, sealed []byte) ([]byte, error) {
 }
 
 func (e *Engine) readKey() (*secret.Key, error) {
+	if err := e.recoverKey(context.Background()); err != nil {
+		return nil, err
+	}
 	key, err := secret.ReadKey(e.keyFile())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("the key to the secrets, %s, is missing; %s", e.keyFile(), keyRemedy)

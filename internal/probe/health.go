@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"errors"
 	"time"
 
 	"yoq/internal/container"
@@ -34,7 +35,9 @@ func (h Health) After(p container.Probe, age time.Duration, failure error) Healt
 		return Health{State: Healthy, Announced: h.Announced}
 	}
 	h.Cause = failure.Error()
-	if h.State != Starting || age >= p.StartPeriod+time.Duration(h.Failures+1)*p.Interval {
+	if _, exposed := errors.AsType[Exposure](failure); exposed { // No wait would mend it.
+		h.Failures = p.Retries
+	} else if h.State != Starting || age >= p.StartPeriod+time.Duration(h.Failures+1)*p.Interval {
 		h.Failures = min(h.Failures+1, p.Retries)
 	}
 	if h.Failures >= p.Retries {

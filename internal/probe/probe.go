@@ -4,6 +4,7 @@ package probe
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -13,12 +14,33 @@ import (
 	"net/netip"
 
 	"google.golang.org/protobuf/encoding/protowire"
+
+	"yoq/internal/container"
 )
 
 // Server is a port, and the way to it.
 type Server struct {
 	Dialer *net.Dialer
 	Addr   netip.AddrPort
+	// TLS is nil for a port that speaks in the clear.
+	TLS *tls.Config
+}
+
+// Secured returns the same port, reached through TLS.
+func (s Server) Secured(config *tls.Config) Server {
+	s.TLS = config
+	return s
+}
+
+// Ask makes a probe that goes over the network.
+func (s Server) Ask(ctx context.Context, p container.Probe) error {
+	switch p.Kind {
+	case container.HTTPProbe:
+		return s.HTTP(ctx, p.Path)
+	case container.GRPCProbe:
+		return s.GRPC(ctx, p.Service)
+	}
+	return s.TCP(ctx)
 }
 
 // TCP passes if the port accepts a connection.
@@ -32,14 +54,21 @@ func (s Server) TCP(ctx context.Context) error {
 
 // send uses a connection of its own, and neither a proxy nor a redirect.
 func (s Server) send(ctx context.Context, method, path string, header http.Header, body []byte, protocols *http.Protocols) (*http.Response, error) {
-	req, err := http.NewRequestWithContext(ctx, method, "http://"+s.Addr.String()+path, bytes.NewReader(body))
+	scheme := "http://"
+	if s.TLS != nil {
+		scheme = "https://"
+	}
+	req, err := http.NewRequestWithContext(ctx, method, scheme+s.Addr.String()+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
 	// Many servers refuse a host that they were not told of, but allow this one.
 	req.Host, req.Header = fmt.Sprint("localhost:", s.Addr.Port()), header
 	req.Header.Set("User-Agent", "yoq-probe")
-	transport := http.Transport{DialContext: s.Dialer.DialContext, DisableKeepAlives: true, Protocols: protocols, MaxResponseHeaderBytes: 1 << 20}
+	transport := http.Transport{
+		DialContext: s.Dialer.DialContext, TLSClientConfig: s.TLS.Clone(), Protocols: protocols,
+		DisableKeepAlives: true, MaxResponseHeaderBytes: 1 << 20,
+	}
 	return transport.RoundTrip(req)
 }
 
@@ -65,10 +94,11 @@ func (s Server) HTTP(ctx context.Context, path string) error {
 func (s Server) GRPC(ctx context.Context, service string) error {
 	message := protowire.AppendString(protowire.AppendTag(nil, 1, protowire.BytesType), service)
 	frame := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
-	var h2c http.Protocols
-	h2c.SetUnencryptedHTTP2(true)
+	var h2 http.Protocols
+	h2.SetHTTP2(s.TLS != nil)
+	h2.SetUnencryptedHTTP2(s.TLS == nil)
 	header := http.Header{"Content-Type": {"application/grpc"}, "Te": {"trailers"}}
-	resp, err := s.send(ctx, http.MethodPost, "/grpc.health.v1.Health/Check", header, frame, &h2c)
+	resp, err := s.send(ctx, http.MethodPost, "/grpc.health.v1.Health/Check", header, frame, &h2)
 	if err != nil {
 		return err
 	}

@@ -4,7 +4,7 @@
 // outside its bucket. Bodies are streamed. A write is on disk before it is
 // acknowledged, and a kill at any point leaves the old object or the new.
 //
-// The caller owns the listener, its time limits and the audit log.
+// The caller owns the listener, its time limits and the logs.
 package s3
 
 import (
@@ -71,7 +71,8 @@ func (g *Gateway) Close() error {
 
 // An Outcome tells what became of a request, which has been answered.
 type Outcome struct {
-	Action, Target string // for the audit log; a read has no action
+	Action, Target string // for the logs; a read has no action
+	OfBucket       bool   // It was to create or delete one.
 	Err            error
 	// Cut means that Err came after the answer had begun. The caller must break the connection.
 	Cut bool
@@ -105,6 +106,7 @@ func (g *Gateway) serve(r *request) Outcome {
 	}
 	return Outcome{
 		Action: op.audit, Target: r.name.String() + r.detail,
-		Err: errors.Join(err, r.partial), Cut: err != nil && r.begun,
+		OfBucket: op.level == onBucket && (op.method == http.MethodPut || op.method == http.MethodDelete),
+		Err:      errors.Join(err, r.partial), Cut: err != nil && r.begun,
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"yoq/internal/atomicfile"
 	"yoq/internal/textfile"
 )
 
@@ -22,50 +23,58 @@ func ReadKey(path string) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	key := new(Key)
+	key, ok := ParseKey(text)
+	if !ok {
+		return nil, fmt.Errorf("%s is no key that this yoq can read; restore it from a backup", path)
+	}
+	return key, nil
+}
+
+// KeyTextSize is the length of [Key.Text].
+const KeyTextSize = len(keyPrefix) + 2*len(Key{}.bytes) + len("\n")
+
+// Text is what the key's file holds.
+func (k *Key) Text() string { return fmt.Sprintf("%s%x\n", keyPrefix, k.bytes) }
+
+// ParseKey undoes [Key.Text].
+func ParseKey(text string) (key *Key, ok bool) {
+	key = new(Key)
 	digits, known := strings.CutPrefix(strings.TrimSpace(text), keyPrefix)
 	decoded, err := hex.DecodeString(digits)
 	if !known || err != nil || len(decoded) != len(key.bytes) {
-		return nil, fmt.Errorf("%s is no key that this yoq can read; restore it from a backup", path)
+		return nil, false
 	}
 	copy(key.bytes[:], decoded)
-	return key, nil
+	return key, true
+}
+
+// Write makes a file with the key, unless path is taken. It will outlast a power cut.
+func (k *Key) Write(path string) error {
+	draft, err := os.CreateTemp(filepath.Dir(path), ".key-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(draft.Name())
+	_, err = draft.WriteString(k.Text())
+	if err := errors.Join(err, draft.Close()); err != nil {
+		return err
+	}
+	return atomicfile.Publish(draft.Name(), path)
 }
 
 // EnsureKey is [ReadKey], but first makes the file if there is none. Callers
 // that race all get the same key, and it will outlast a power cut.
 func EnsureKey(path string) (*Key, error) {
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
-		if err := writeKey(path); err != nil {
+		var key Key
+		_, _ = rand.Read(key.bytes[:]) // It never fails.
+		if err := key.Write(path); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, fmt.Errorf("make a key for secrets: %w", err)
 		}
 	}
 	// Whoever made the file may not have come this far.
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return nil, err
-	}
-	if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
+	if err := atomicfile.Sync(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
 	return ReadKey(path)
-}
-
-func writeKey(path string) error {
-	draft, err := os.CreateTemp(filepath.Dir(path), ".key-")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(draft.Name())
-	var key Key
-	_, _ = rand.Read(key.bytes[:]) // It never fails.
-	_, err = fmt.Fprintf(draft, "%s%x\n", keyPrefix, key.bytes)
-	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	// Unlike a rename, a link never replaces.
-	if err := os.Link(draft.Name(), path); !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return nil
 }

@@ -26,6 +26,9 @@ const (
 	nonceEnd   = headerSize + chacha20poly1305.NonceSizeX
 )
 
+// Overhead is how much longer a value is once it is sealed.
+const Overhead = nonceEnd + chacha20poly1305.Overhead
+
 // ErrWrongKey reports that a value was sealed with another key.
 var ErrWrongKey = errors.New("sealed with another key")
 
@@ -49,6 +52,9 @@ func (k *Key) Seal(name string, value []byte) []byte {
 	_, _ = rand.Read(nonce) // It never fails.
 	return aead.Seal(slices.Concat(header, nonce), nonce, value, append(header, name...))
 }
+
+// Sealed reports whether a sealed value names this key, whether or not it is intact.
+func (k *Key) Sealed(value []byte) bool { return bytes.HasPrefix(value, k.header()) }
 
 // Open undoes [Key.Seal].
 func (k *Key) Open(name string, sealed []byte) ([]byte, error) {

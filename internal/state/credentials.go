@@ -111,16 +111,13 @@ func (db *DB) AnySealed(ctx context.Context) (name string, sealed []byte, err er
 	return name, sealed, err
 }
 
-// PruneServiceCredentials forgets those of an app's workloads that no container has.
-func (db *DB) PruneServiceCredentials(ctx context.Context, app string) error {
-	const unused = `FROM credentials WHERE kind = ?1 AND instr(name, ?2 || '/') = 1 AND name NOT IN (
-		SELECT app || '/' || workload FROM members JOIN containers ON container = id WHERE app = ?2 AND config ->> 'peer' IS NOT NULL)`
-	var found bool // As a rule there are none, and a write would wait its turn.
-	if err := db.sql.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 "+unused+")", ServiceCredential, app).Scan(&found); err != nil || !found {
-		return err
-	}
+// ForgetCertificatesOf deletes an app's orders, and its services' credentials. Those of its domains stay.
+func (db *DB) ForgetCertificatesOf(ctx context.Context, app string) error {
 	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE "+unused, ServiceCredential, app)
+		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind = ? AND instr(name, ? || '/') = 1", ServiceCredential, app)
+		if err == nil {
+			_, err = tx.ExecContext(ctx, "DELETE FROM orders WHERE app = ?", app)
+		}
 		return err
 	})
 }

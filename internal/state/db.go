@@ -181,7 +181,7 @@ type DB struct {
 
 // Open opens the database in dir, and brings its schema up to date.
 func Open(ctx context.Context, dir string) (*DB, error) {
-	path := filepath.Join(dir, "yoq.db")
+	path := filepath.Join(dir, File)
 	options := url.Values{
 		"_txlock": {"immediate"},
 		"_pragma": {"busy_timeout(60000)", "foreign_keys(1)", "synchronous(normal)", "wal_autocheckpoint(0)"},

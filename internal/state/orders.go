@@ -20,8 +20,8 @@ type Order struct {
 	Retry    time.Time
 }
 
-// An order stands unless its app is down.
-const standingOrders = "orders WHERE (app = '' OR app IN (SELECT name FROM apps WHERE enabled))"
+// An order stands unless its app is stopped, or has just been restored from a backup.
+const standingOrders = "orders WHERE (app = '' OR app IN (SELECT name FROM apps WHERE enabled AND monitored))"
 
 // Orders lists those that stand, by domain.
 func (db *DB) Orders(ctx context.Context) ([]Order, error) {

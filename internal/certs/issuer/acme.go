@@ -162,4 +162,3 @@ func explain(err error) error {
 	}
 	return refusal{fmt.Sprintf("the ACME server says %s: %s", kind, txt.Excerpt(problem.Detail)), problem}
 }
-
