@@ -28,7 +28,7 @@ VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCou
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
 VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
 
-.PHONY: build demo test test-vm test-systemd test-kills lint bench fuzz fixtures hello images linter clean
+.PHONY: build demo test test-vm test-systemd test-kills test-s3 lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -52,6 +52,9 @@ test-systemd: build
 
 test-kills: fixtures
 	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
+
+test-s3: fixtures
+	YOQ_TEST_FULL_SIZE=1 go test -v $(ISOLATED) -timeout 20m -run '^TestS3Clients' ./test/e2e
 
 bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -315,8 +316,14 @@ func (n node) serveAt(addr netip.Addr, port uint16) (stop func()) {
 	return stop
 }
 
+// udpFlows numbers the source ports. The kernel may pick one twice, and so continue a flow that a test takes for new.
+var udpFlows atomic.Int32
+
 func (n node) dial(protocol Protocol, addr netip.Addr, port uint16, limit time.Duration) (net.Conn, error) {
 	dialer := *n.dialer
+	if protocol == UDP && dialer.LocalAddr == nil {
+		dialer.LocalAddr = &net.UDPAddr{Port: 20000 + int(udpFlows.Add(1))%12000}
+	}
 	dialer.Deadline = time.Now().Add(limit)
 	conn, err := dialer.Dial(string(protocol), netip.AddrPortFrom(addr, port).String())
 	if err != nil {

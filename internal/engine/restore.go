@@ -206,7 +206,7 @@ func (e *Engine) fitVolumes(ctx context.Context, from *state.DB, m *Mismatch) er
 	ours, oursErr := e.db.Volumes(ctx)
 	theirs, theirsErr := from.Volumes(ctx)
 	for _, v := range theirs {
-		if _, err := os.Lstat(e.VolumePath(v.Name)); errors.Is(err, fs.ErrNotExist) && v.Spec.Type == storage.Local {
+		if _, err := os.Lstat(e.VolumePath(v.Name)); errors.Is(err, fs.ErrNotExist) && v.Spec.Driver == storage.Local {
 			m.Volumes = append(m.Volumes, v.Name)
 		}
 	}

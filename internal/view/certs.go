@@ -1,7 +1,6 @@
 package view
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"time"
@@ -16,8 +15,6 @@ func minute(unix *int64) string {
 	}
 	return time.Unix(*unix, 0).Format("2006-01-02 15:04")
 }
-
-func orDash(s *string) string { return *cmp.Or(s, new("-")) }
 
 // Certificates prints a table, and beneath it why orders have failed.
 func Certificates(w io.Writer, json bool, list []issuer.Certificate) error {

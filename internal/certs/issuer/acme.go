@@ -102,7 +102,9 @@ func complete(ctx context.Context, client *acme.Client, o Order, solve solver) (
 		return cert, err
 	}
 	cert.PrivateKey = key
-	cert.Certificate, _, err = client.CreateCertFromOrder(ctx, order, request, true)
+	if cert.Certificate, _, err = client.CreateCertFromOrder(ctx, order, request, true); err == nil {
+		cert.Leaf, err = x509.ParseCertificate(cert.Certificate[0])
+	}
 	return cert, err
 }
 

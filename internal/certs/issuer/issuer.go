@@ -204,8 +204,8 @@ func (i *Issuer) attempt(ctx context.Context, o Order, before standing) error {
 		row.Failures, row.Failure = before.row.Failures+1, err.Error()
 		row.Retry = i.now().Add(backoff(row.Failures, err))
 		err = fmt.Errorf("obtain a certificate for %s: %w", o.Domain, err)
-	default:
-		row.Retry = i.now().Add(firstBackoff) // in case the new one is due at once
+	default: // The new one may be due at once, but must not run out meanwhile.
+		row.Retry = i.now().Add(min(max(cert.Leaf.NotAfter.Sub(i.now())/2, time.Second), firstBackoff))
 	}
 	return errors.Join(err, i.db.NoteAttempt(ctx, row))
 }

@@ -54,10 +54,11 @@ func (i *Issuer) Keep(ctx context.Context, domain string, report func(error)) er
 				wait = min(wait, left)
 				return nil
 			}
-			wait = firstBackoff // also if the outcome cannot be stored
+			wait = 0
 			return i.attempt(ctx, *s.order, s)
 		})
 		if err != nil && ctx.Err() == nil {
+			wait = firstBackoff // The failure may not have been stored.
 			report(err)
 		}
 		if err := sleep(ctx, wait); err != nil {
