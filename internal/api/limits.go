@@ -90,7 +90,9 @@ func newResponse(w http.ResponseWriter, patience time.Duration) *response {
 func (w *response) extend() { _ = w.control.SetWriteDeadline(time.Now().Add(w.patience)) }
 
 func (w *response) WriteHeader(status int) {
-	w.status = cmp.Or(w.status, status)
+	if status != http.StatusContinue {
+		w.status = cmp.Or(w.status, status)
+	}
 	w.ResponseWriter.WriteHeader(status)
 }
 

@@ -94,6 +94,11 @@ func (g *Gateway) serve(r *request) Outcome {
 	r.w.Header().Set("Content-Security-Policy", "sandbox; default-src 'none'")
 	r.w.Header().Set("X-Content-Type-Options", "nosniff")
 
+	// net/http says this only if there is a body. Without it, botocore misreads its next answer and stalls for a minute.
+	if r.ContentLength == 0 && strings.EqualFold(r.Header.Get("Expect"), "100-continue") {
+		r.w.WriteHeader(http.StatusContinue)
+	}
+
 	op, err := r.prepare()
 	if err == nil {
 		r.store, err = g.open()

@@ -254,7 +254,7 @@ func TestOneProcessHasTheStore(t *testing.T) {
 }
 
 func TestReleasedMigrationsAreUnchanged(t *testing.T) {
-	for i, want := range []string{"DIGEST"} {
+	for i, want := range []string{"c34a22c08aee5efc1be54abcd5dbced35b6a36f0c74634861ba9b671cc743a27"} {
 		if got := hexSHA256(migrations[i]); got != want {
 			t.Errorf("migration %d has the digest %s; add a new one instead", i+1, got)
 		}

@@ -101,11 +101,12 @@ func checkSchema(ctx context.Context, pool *sql.DB, version int) error {
 	case version > len(migrations):
 		return fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", version, len(migrations))
 	}
-	model, err := connect(":memory:")
+	model, err := sql.Open("sqlite", ":memory:")
 	if err != nil {
 		return err
 	}
 	defer model.Close()
+	model.SetMaxOpenConns(1) // Each would have a database of its own.
 	if _, err := model.ExecContext(ctx, strings.Join(migrations[:version], ";")); err != nil {
 		return err
 	}

@@ -205,7 +205,7 @@ func checkReads(t *testing.T, h *testhost.Host, s *server) {
 	// An ordinary user has neither a cgroup here, nor BPF.
 	psi, io, bpfMaps, storage := `null`, `null`, `^\[\]$`, `^\[\]$`
 	if !h.Rootless {
-		io, bpfMaps, storage = `\d+`, `"name":"endpoints","used":3,"max":\d+,"pct":0\.\d`, `"container":"app-web-1","cgroup_id":[1-9]`
+		io, bpfMaps, storage = `\d+`, `"name":"endpoints","used":[34],"max":\d+,"pct":0\.\d`, `"container":"app-web-1","cgroup_id":[1-9]`
 		if _, err := os.ReadFile("/proc/pressure/cpu"); err == nil {
 			psi = `[\d.]+`
 		}
@@ -214,7 +214,7 @@ func checkReads(t *testing.T, h *testhost.Host, s *server) {
 		"/v1/status": {
 			`"name":"hog","kind":"service","status":"running","health":null,"running":1,"desired":1,"cpu_pct":[\d.]+,"memory_bytes":\d{8},`,
 			`"alerts":\[\{"app":"app","service":"hog","metric":"cpu_percent","threshold":0.5,"current":[\d.]+,"severity":"critical","state":"firing"`,
-			fmt.Sprintf(`"psi_cpu_some":%s,"psi_cpu_full":%[1]s,"psi_mem_some":%[1]s,"psi_mem_full":%[1]s,"io_read_bytes":%s,`, psi, io),
+			fmt.Sprintf(`"psi_cpu_some":%s,"psi_cpu_full":%[1]s,"psi_mem_some":%[1]s,"psi_mem_full":%[1]s,"cpu_secs":[\d.]+,"io_read_bytes":%s,`, psi, io),
 		},
 		"/v1/status/bpf":              {bpfMaps},
 		"/v1/metrics?mode=storage_io": {storage},

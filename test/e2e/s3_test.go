@@ -26,6 +26,7 @@ func startS3(t *testing.T, h *testhost.Host) *server {
 	for line := range strings.Lines(h.Yoq("s3", "credentials") + `
 		AWS_DEFAULT_REGION=anywhere
 		AWS_EC2_METADATA_DISABLED=true
+		AWS_MAX_ATTEMPTS=1
 		LC_ALL=C.UTF-8
 		RCLONE_CONFIG_YOQ_TYPE=s3
 		RCLONE_CONFIG_YOQ_PROVIDER=Other
@@ -69,7 +70,7 @@ func TestS3ClientsRoundTripATree(t *testing.T) {
 			return h.Output(h.Command("aws", append([]string{"--endpoint-url", s3Endpoint, "s3"}, args...)...))
 		}
 		rclone := func(args ...string) string {
-			return h.Output(h.Command("rclone", append([]string{"--retries=1", "--low-level-retries=1", "--s3-upload-cutoff=8M"}, args...)...))
+			return h.Output(h.Command("rclone", append([]string{"--retries=1", "--low-level-retries=1", "--s3-upload-cutoff=8M", "--no-unicode-normalization"}, args...)...))
 		}
 		expectCopy := func(dir string) {
 			diff := exec.Command("diff", "-rq", "tree", dir)
@@ -115,7 +116,7 @@ func TestS3ClientsRoundTripATree(t *testing.T) {
 
 func TestS3WritesAreWholeOrAbsent(t *testing.T) {
 	testhost.Run(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
-		h.Mkdir(h.State())
+		h.Yoq("ps")
 		h.SmallDisk(filepath.Join(h.State(), "s3"), 16<<20)
 		s := startServe(t, h)
 		s.Do(http.MethodPut, "/s3/box", "")
