@@ -58,7 +58,10 @@ function renderPlot(measure, workloads) {
   const { title, format, ceiling } = measures[measure];
   const all = workloads
     .map((w) => {
-      const values = samples.map((s) => s.usage.get(keyOf(w))?.[measure]);
+      const values = samples
+        .map((s) => s.usage.get(keyOf(w))?.[measure])
+        // A lone sample, as of a brief cron, draws no line and so must not stretch the axis.
+        .map((v, i, all) => (i + 1 < all.length && (all[i - 1] ?? all[i + 1]) === undefined ? undefined : v));
       return { w, values, peak: Math.max(...values.map((v) => v ?? -1)) };
     })
     .filter((line) => line.peak >= 0);
