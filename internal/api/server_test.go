@@ -201,7 +201,7 @@ func TestOnlyStrangersAreSlowed(t *testing.T) {
 	scoped := f.tokenWith("ci", 0, "secrets:read")
 	for range 100 {
 		for token, want := range map[string]int{"": 429, newToken(): 429, f.token: 200, scoped: 200} {
-			r, w := httptest.NewRequest("GET", "/v1/secrets", nil), httptest.NewRecorder()
+			r, w := httptest.NewRequest(http.MethodGet, "/v1/secrets", nil), httptest.NewRecorder()
 			r.Header.Set("Authorization", "bearer "+token)
 			if f.ServeHTTP(w, r); w.Code != want || (w.Header().Get("Retry-After") != "") != (want == 429) {
 				t.Fatalf("got %d %v, want %d", w.Code, w.Header(), want)

@@ -37,7 +37,7 @@ func (r *Router) serve(req *request) error {
 		defer r.mirror(req)()
 	}
 	resp, b, f := r.forward(req)
-	if f != nil && f.cause == errGone {
+	if f != nil && errors.Is(f.cause, errGone) {
 		return f.cause
 	} else if f != nil {
 		status, why = f.refusal()
@@ -173,19 +173,18 @@ type failure struct {
 // unsent reports whether the replica cannot have seen any of the request.
 func (f *failure) unsent() bool { return f.kind == ConnectFailure || f.kind == OtherFailure }
 
-func (f *failure) clients() bool { return f.cause == errGone || f.cause == errUpload }
+func (f *failure) clients() bool { return errors.Is(f.cause, errGone) || errors.Is(f.cause, errUpload) }
 
 // refusal tells a stranger nothing of the replicas.
 func (f *failure) refusal() (status int, why string) {
-	switch f.cause {
-	case errUpload:
+	switch {
+	case errors.Is(f.cause, errUpload):
 		return http.StatusBadRequest, f.cause.Error()
-	case errTimeout:
+	case errors.Is(f.cause, errTimeout):
 		return http.StatusGatewayTimeout, f.cause.Error()
-	case errNoReplica:
+	case errors.Is(f.cause, errNoReplica):
 		return http.StatusServiceUnavailable, f.cause.Error()
-	}
-	if f.kind == ConnectFailure {
+	case f.kind == ConnectFailure:
 		return http.StatusBadGateway, "the service could not be reached"
 	}
 	return http.StatusBadGateway, "the service gave no valid response"
@@ -211,7 +210,7 @@ func (r *Router) forward(req *request) (*response, *backend, *failure) {
 		case f.clients():
 			return nil, b, f
 		default:
-			if r.failed(rt, f.kind); f.cause != errNoReplica {
+			if r.failed(rt, f.kind); !errors.Is(f.cause, errNoReplica) {
 				reason = f
 			}
 			if f.kind == ConnectFailure && spare > 0 && b.hasOther(p) {

@@ -183,7 +183,7 @@ func TestAClientThatLeavesFreesItsReplica(t *testing.T) {
 	eachPair(t, handler, nil, func(t *testing.T, w *world, c *http.Client, _ *server) {
 		ctx, leave := context.WithCancel(t.Context())
 		defer leave()
-		req, err := http.NewRequestWithContext(ctx, "GET", "http://web/", nil)
+		req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://web/", nil)
 		check(t, err)
 		go func() { _, _ = c.Do(req) }() //nolint:bodyclose // It fails.
 		served := <-waiting

@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"errors"
 	"io"
 	"slices"
 	"sync"
@@ -83,7 +84,7 @@ func (rec *recorder) Read(p []byte) (int, error) {
 	if rec.full = rec.full || len(rec.content)+n > maxMirrored; rec.full {
 		rec.content = nil
 		rec.giveUp()
-	} else if rec.content = append(rec.content, p[:n]...); err == io.EOF {
+	} else if rec.content = append(rec.content, p[:n]...); errors.Is(err, io.EOF) {
 		rec.settled.Do(func() { rec.settle(rec.content, true) })
 	}
 	return n, err

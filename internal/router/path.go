@@ -37,7 +37,7 @@ func alphanumeric(c byte) bool { return c|0x20 >= 'a' && c|0x20 <= 'z' || c >= '
 // climbs reports whether a canonical path has a segment that some server would
 // resolve, and so leave the prefix that was matched.
 func climbs(path string) bool {
-	for i := 0; i < len(path); i++ {
+	for i := range len(path) {
 		if path[i] != '.' || !endsSegment(path[:i], strings.HasSuffix) {
 			continue
 		}

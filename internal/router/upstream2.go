@@ -171,7 +171,7 @@ func (p *replica) roundTrip2(req *request) (*response, *failure) {
 	if err != nil {
 		if req.ctx.Err() != nil {
 			err = errGone
-		} else if s.broken.Load() && err != errTimeout {
+		} else if s.broken.Load() && !errors.Is(err, errTimeout) {
 			err = errUpload
 		}
 		s.finish()
@@ -221,7 +221,7 @@ type streamBody struct {
 
 func (b *streamBody) Read(p []byte) (int, error) {
 	n, err := b.req.upload.Read(p)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		b.startClock()
 		clear(b.trailer)
 		for _, f := range slices.DeleteFunc(b.req.upload.trailer(), forgeable) {

@@ -41,7 +41,7 @@ func (w *wireReader) lines() (string, error) {
 			return "", &malformed{http.StatusRequestHeaderFieldsTooLarge, "the header is above 64 KiB"}
 		}
 		text = append(text, part...)
-		if err == bufio.ErrBufferFull {
+		if errors.Is(err, bufio.ErrBufferFull) {
 			continue
 		} else if err != nil {
 			return "", err
@@ -201,7 +201,7 @@ func (b *wireBody) Read(p []byte) (n int, err error) {
 	case b.ended.Load():
 		return 0, io.EOF
 	case b.chunks != nil:
-		if n, err = b.chunks.Read(p); err == io.EOF {
+		if n, err = b.chunks.Read(p); errors.Is(err, io.EOF) {
 			err = b.readTrailer()
 		}
 	case b.left == unknownLength:
@@ -210,11 +210,11 @@ func (b *wireBody) Read(p []byte) (n int, err error) {
 		n, err = b.in.Read(p[:min(int64(len(p)), b.left)])
 		if b.left -= int64(n); b.left == 0 {
 			err = io.EOF
-		} else if err == io.EOF {
+		} else if errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF
 		}
 	}
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		b.ended.Store(true)
 	}
 	return n, err
@@ -222,7 +222,7 @@ func (b *wireBody) Read(p []byte) (n int, err error) {
 
 func (b *wireBody) readTrailer() error {
 	text, err := b.in.lines()
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
 	if err == nil {
@@ -288,7 +288,7 @@ func (w wireWriter) body(from body, chunked bool) error {
 		if chunked && n > 0 {
 			w.text("\r\n")
 		}
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
 			return sourceError{err}

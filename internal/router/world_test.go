@@ -221,10 +221,11 @@ func newServer(t *testing.T, handler http.HandlerFunc, options ...func(*http.Ser
 			handler(w, r)
 		}),
 		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateNew {
+			switch state {
+			case http.StateNew:
 				s.accepted.Add(1)
 				s.open.Add(1)
-			} else if state == http.StateClosed {
+			case http.StateClosed:
 				s.open.Add(-1)
 			}
 		},

@@ -110,7 +110,7 @@ func (g *Gateway) serve(r *request) Outcome {
 		Refuse(r.w, err)
 	}
 	return Outcome{
-		Action: op.audit, Target: r.name.String() + r.detail,
+		Action: op.audit, Target: r.String() + r.detail,
 		OfBucket: op.level == onBucket && (op.method == http.MethodPut || op.method == http.MethodDelete),
 		Err:      errors.Join(err, r.partial), Cut: err != nil && r.begun,
 	}

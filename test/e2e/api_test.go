@@ -40,7 +40,7 @@ func (s *server) await(h *testhost.Host, path, pattern string) {
 // post does not wait. The channel gets the status, or 0 if hangUp comes first.
 func (s *server) post(path, body string) (status <-chan int, hangUp func()) {
 	ctx, cancel := context.WithCancel(s.t.Context())
-	req, err := http.NewRequestWithContext(ctx, "POST", s.URL+path, strings.NewReader(body))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, s.URL+path, strings.NewReader(body))
 	check(s.t, err)
 	req.Header.Set("Authorization", "Bearer "+s.Token)
 	answered := make(chan int, 1)

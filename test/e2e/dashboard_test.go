@@ -127,7 +127,7 @@ func TestDashboardLink(t *testing.T) {
 		}
 
 		follow := func(token string) io.Reader {
-			req, err := http.NewRequestWithContext(t.Context(), "GET", s.URL+"/apps/app/logs?tail=1", nil)
+			req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, s.URL+"/apps/app/logs?tail=1", nil)
 			check(t, err)
 			req.Header.Set("Authorization", "Bearer "+token)
 			resp, err := http.DefaultClient.Do(req)
