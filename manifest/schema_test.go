@@ -41,9 +41,13 @@ func TestSchemaAndManualHaveTheLoadersKeys(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	manual, err := os.ReadFile("../docs/manifest.md")
-	if err != nil {
-		t.Fatal(err)
+	var manual []byte
+	for _, name := range []string{"manifest", "routing", "tls"} {
+		page, err := os.ReadFile("../docs/" + name + ".md")
+		if err != nil {
+			t.Fatal(err)
+		}
+		manual = append(manual, page...)
 	}
 	root := compiledSchema(t)
 	for _, table := range readText(string(text)).tables {
@@ -68,7 +72,7 @@ func TestSchemaAndManualHaveTheLoadersKeys(t *testing.T) {
 			if tableSchema(property).Description == "" {
 				t.Errorf("%q has no description for %s", table.path, key)
 			}
-			if !slices.ContainsFunc([]string{"`" + key + "`", "[" + key + ".", key + "]"}, func(s string) bool { return strings.Contains(string(manual), s) }) {
+			if !slices.ContainsFunc([]string{"`" + key + "`", "[" + key + ".", key + "]", "." + key + "`"}, func(s string) bool { return strings.Contains(string(manual), s) }) {
 				t.Errorf("the manual lacks %s of %q", key, table.path)
 			}
 		}
