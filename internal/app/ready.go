@@ -48,7 +48,7 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 	}
 	want := readiness{listening: t.Batched && !d.Quick}
 	if o.old != nil && want.listening {
-		want.ports = o.old.TCP().Listening
+		want.ports = o.old.Listening()
 	}
 	if timeout := d.templates[t.Name].service.Rollout.HealthTimeout; timeout != nil && *timeout > 0 {
 		want.timeout = max(time.Duration(*timeout), r.Policy.Timeout)
@@ -63,7 +63,7 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 func (d *deployment) join(ctx context.Context, c engine.Container) error {
 	var ports map[uint16]bool
 	if sibling, err := d.Replica(ctx, d.app, c.Config.Role.Name, 0); err == nil {
-		ports = sibling.TCP().Listening
+		ports = sibling.Listening()
 	}
 	if len(ports) > 0 {
 		if err := d.awaitListening(ctx, c, ports); err != nil {
@@ -169,7 +169,7 @@ func (m *Manager) awaitListening(ctx context.Context, c engine.Container, before
 		} else if isServer := len(before)+len(ports) > 0; !isUp(c) && (c.ExitCode != 0 || isServer) {
 			return exited(c)
 		}
-		now := c.TCP().Listening
+		now := c.Listening()
 		listens := !slices.ContainsFunc(ports, func(p uint16) bool { return !now[p] }) && (len(before) == 0 || len(now) > 0)
 		if !isUp(c) || listens && time.Since(c.Started) >= settling {
 			return nil

@@ -113,7 +113,7 @@ func (m *Manager) awaitBackends(ctx context.Context, r Release) error {
 		deaf := slices.DeleteFunc(members, func(c engine.Container) bool {
 			fallback, routed := ports[c.Config.Role.Name]
 			addr := routedAddr(c, fallback)
-			return !routed || !isWell(c) || !addr.IsValid() || c.Config.Role.Release != r.ID || c.TCP().Listening[addr.Port()]
+			return !routed || !isWell(c) || !addr.IsValid() || c.Config.Role.Release != r.ID || c.Listening()[addr.Port()]
 		})
 		if err != nil || len(deaf) == 0 {
 			return err

@@ -68,7 +68,7 @@ func (c *checkup) inspect(ctx context.Context) error {
 	defer ns.Close()
 	service, _ := ServiceOf(c.Config)
 	server := probe.Server{Dialer: netns.Dialer(ns), TLS: c.certs.ClientConfig(service)}
-	listening := Container{Addr: ep.Addr, run: c.process}.TCP().Listening
+	listening := Container{Addr: ep.Addr, run: c.process}.Listening()
 	fault, warning, verdicts := errNoPort, "", map[uint16]verdict{}
 	for _, port := range slices.Sorted(maps.Keys(listening)) {
 		v := c.verdicts[port]

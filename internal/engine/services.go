@@ -10,6 +10,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/probe"
+	"yoq/internal/proc"
 	"yoq/internal/state"
 	"yoq/network"
 	"yoq/runtime"
@@ -83,7 +84,7 @@ func (e *Engine) Clients(c Container) (n int) {
 	if len(c.Config.Ports) > 0 {
 		n, _ = e.keeper.Relayed(c.ID) // With no keeper, nothing is relayed.
 	}
-	ports := c.TCP()
+	ports := c.tcp((*proc.TCPPorts).Read)
 	return max(n, ports.Clients())
 }
 

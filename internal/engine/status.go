@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"io"
 	"net/netip"
 
 	"yoq/internal/probe"
@@ -117,14 +118,18 @@ func (c Container) Processes() ([]runtime.Process, error) {
 	return c.run.Processes()
 }
 
-// TCP describes the sockets of a container that has a network of its own.
-func (c Container) TCP() (ports proc.TCPPorts) {
+// Listening returns the TCP ports of a container that has a network of its own.
+func (c Container) Listening() map[uint16]bool {
+	return c.tcp((*proc.TCPPorts).ReadListeners).Listening
+}
+
+func (c Container) tcp(read func(*proc.TCPPorts, io.Reader) error) (ports proc.TCPPorts) {
 	for _, name := range []string{"net/tcp", "net/tcp6"} {
 		if c.run == nil || !c.Addr.IsValid() {
 			break
 		}
 		if table, err := c.run.Open(name); err == nil { // or it has ended, or has no IPv6
-			_ = ports.Read(table)
+			_ = read(&ports, table)
 			_ = table.Close()
 		}
 	}

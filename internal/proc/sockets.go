@@ -17,7 +17,13 @@ type TCPPorts struct {
 }
 
 // Read adds the sockets of /proc/PID/net/tcp or tcp6.
-func (p *TCPPorts) Read(table io.Reader) error {
+func (p *TCPPorts) Read(table io.Reader) error { return p.read(table, true) }
+
+// ReadListeners stops after the listeners, which come first. A busy server's table
+// goes on growing, and for each new row at its end the kernel walks all of it again.
+func (p *TCPPorts) ReadListeners(table io.Reader) error { return p.read(table, false) }
+
+func (p *TCPPorts) read(table io.Reader, all bool) error {
 	if p.Open == nil {
 		p.Listening, p.Open = map[uint16]bool{}, map[uint16]int{}
 	}
@@ -29,7 +35,11 @@ func (p *TCPPorts) Read(table io.Reader) error {
 		}
 		_, hex, _ := strings.Cut(fields[1], ":")
 		port, _ := strconv.ParseUint(hex, 16, 16)
-		switch state, _ := strconv.ParseUint(fields[3], 16, 8); state { // 0 in the heading
+		state, _ := strconv.ParseUint(fields[3], 16, 8) // 0 in the heading
+		if !all && state != 0 && state != unix.BPF_TCP_LISTEN {
+			break
+		}
+		switch state {
 		case unix.BPF_TCP_LISTEN:
 			p.Listening[uint16(port)] = true
 		case unix.BPF_TCP_ESTABLISHED, unix.BPF_TCP_SYN_RECV, unix.BPF_TCP_CLOSE_WAIT, unix.BPF_TCP_FIN_WAIT1, unix.BPF_TCP_LAST_ACK:
