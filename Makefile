@@ -26,9 +26,11 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 VM_PKG ?= ./bpf ./network ./test/e2e
 VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCountsEach
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|^TestScript$$/^(limit_.*|confinement|pause|stats|network_names)$$
+VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement|stats)\b/root\b
+VM_ROOTLESS := ^TestScript/^(limit_memory|limit_pids|limit_undelegated|pause)\b/rootless
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
 
-.PHONY: build demo test test-vm test-systemd test-kills test-s3 lint bench fuzz fixtures hello images linter clean
+.PHONY: build demo test test-vm test-systemd test-kills test-full lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -53,8 +55,9 @@ test-systemd: build
 test-kills: fixtures
 	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
 
-test-s3: fixtures
-	YOQ_TEST_FULL_SIZE=1 go test -v $(ISOLATED) -timeout 20m -run '^TestS3Clients' ./test/e2e
+test-full: fixtures
+	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose)' ./test/e2e
+	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench

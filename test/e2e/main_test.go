@@ -9,4 +9,7 @@ import (
 	"yoq/test/testhost"
 )
 
+// fullSize is for `make test-full`, which does at length what would make CI too slow.
+var fullSize = os.Getenv("YOQ_TEST_FULL_SIZE") != ""
+
 func TestMain(m *testing.M) { os.Exit(testhost.Main(m)) }

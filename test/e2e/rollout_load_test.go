@@ -33,6 +33,10 @@ func startLoad(t *testing.T, command func(program string, args ...string) *exec.
 
 func TestRolloutsLoseNoRequest(t *testing.T) {
 	strategies := []string{"rolling", "canary", "blue_green"}
+	updates := len(strategies)
+	if fullSize {
+		updates = 10
+	}
 	testhost.AllModes(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		script := filepath.Join(h.Work, "pace.lua")
 		check(t, os.WriteFile(script, fmt.Appendf(nil, "function delay() return %s end", cmp.Or(os.Getenv("YOQ_TEST_PACE_MS"), "40")), 0o644))
@@ -59,7 +63,7 @@ func TestRolloutsLoseNoRequest(t *testing.T) {
 				t.Fatalf("got the versions %q, not %d", strings.Fields(got), version)
 			}
 		}
-		for version := 1; version <= 10; version++ {
+		for version := 1; version <= updates; version++ {
 			apply(version, strategies[version%3])
 			expect(version)
 			// A rollback has the strategy of the release that it repeats.

@@ -58,10 +58,9 @@ func writeAwkwardTree(t *testing.T, root string, files int, largest int64) {
 	write(filepath.Join(root, "large file"), largest)
 }
 
-// `make test-s3` sets the variable.
 func TestS3ClientsRoundTripATree(t *testing.T) {
 	files, largest := 60, int64(20<<20)
-	if os.Getenv("YOQ_TEST_FULL_SIZE") != "" {
+	if fullSize {
 		files, largest = 2000, 1<<30
 	}
 	testhost.Run(t, testhost.Config{Rootless: true, Timeout: 15 * time.Minute}, func(t *testing.T, h *testhost.Host) {
