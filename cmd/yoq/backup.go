@@ -94,19 +94,20 @@ func newBackupKeyCommand() *cobra.Command {
 	return cmd
 }
 
-// readPassphrase takes a file's one line, or with no file asks.
+// readPassphrase takes a file's one line, or with no file asks. Blanks at its ends cannot be seen, and do not count.
 func readPassphrase(file string) ([]byte, error) {
 	if file == "" {
 		if !term.IsTerminal(unix.Stdin) {
 			return nil, errors.New("there is no terminal to ask for the passphrase; use --passphrase-file FILE")
 		}
-		return console.AskHidden("Passphrase: ")
+		typed, err := console.AskHidden("Passphrase: ")
+		return bytes.TrimSpace(typed), err
 	}
 	text, err := textfile.Read(file, 4<<10)
 	if unreadable, ok := errors.AsType[*fs.PathError](err); ok { // The path may be the passphrase.
 		return nil, fmt.Errorf("--passphrase-file: %w; it takes the path of a file that holds the passphrase", unreadable.Err)
 	}
-	line := strings.TrimRight(text, "\n")
+	line := strings.TrimSpace(text)
 	if strings.Contains(line, "\n") {
 		return nil, fmt.Errorf("%s has several lines; a passphrase is one", file)
 	}
@@ -124,7 +125,7 @@ func newPassphrase(file string) ([]byte, error) {
 		return passphrase, nil
 	}
 	again, err := console.AskHidden("Again: ")
-	if err == nil && !bytes.Equal(again, passphrase) {
+	if err == nil && !bytes.Equal(bytes.TrimSpace(again), passphrase) {
 		err = errors.New("the two passphrases differ; try again")
 	}
 	return passphrase, err

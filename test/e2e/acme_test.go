@@ -160,6 +160,11 @@ func TestCertProvisionAndRenew(t *testing.T) {
 			t.Errorf("cert list: %s", listing)
 		}
 		h.Yoq("down")
-		h.Yoq("cert", "rm", "shop.test", "*.shop.test")
+		s := startServe(t, h)
+		s.Do(http.MethodDelete, "/v1/certificates/*.shop.test", "")
+		if left := s.Do(http.MethodGet, "/v1/certificates", ""); strings.Contains(left, "*") || !strings.Contains(left, `"domain":"shop.test"`) {
+			t.Errorf("the API lists %s", left)
+		}
+		h.Yoq("cert", "rm", "shop.test")
 	})
 }
