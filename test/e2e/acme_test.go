@@ -118,7 +118,7 @@ func TestMonitorObtainsAndRenewsACertificate(t *testing.T) {
 }
 
 func TestCertProvisionAndRenew(t *testing.T) {
-	testhost.Run(t, testhost.Config{Rootless: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		roots := startPebble(t, h, 90*24*3600)
 		provision := func(want string, args ...string) {
 			t.Helper()
@@ -127,7 +127,9 @@ func TestCertProvisionAndRenew(t *testing.T) {
 				t.Fatalf("cert provision %q: %+v", args, result)
 			}
 		}
-		provision("ip_unprivileged_port_start", "shop.test")
+		if h.Rootless {
+			provision("ip_unprivileged_port_start", "shop.test")
+		}
 		allowPort80(t)
 		provision("port 80 of lost.test must lead to this machine", "lost.test")
 		provision("only the dns-01 challenge", "*.shop.test")

@@ -18,7 +18,7 @@ import (
 
 // Secrets are set in order, so a backup of one moment has the first n and no others.
 func TestBackupUnderWritesIsOfOneMoment(t *testing.T) {
-	testhost.Run(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
 		s := startServe(t, h)
 		var written atomic.Int64
 		var done atomic.Bool
@@ -52,7 +52,7 @@ func TestBackupUnderWritesIsOfOneMoment(t *testing.T) {
 
 // The database and its key change together or not at all.
 func TestRestoreDiesAtEveryStep(t *testing.T) {
-	testhost.Run(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
 		killedAt := func(step string, args ...string) {
 			cmd := h.Command("yoq", args...)
 			cmd.Env = append(cmd.Env, crash.Variable+"="+step)

@@ -3,9 +3,12 @@ package e2e
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/test/testhost"
 )
@@ -74,4 +77,44 @@ func TestDev(t *testing.T) {
 		}
 		h.Yoq("down")
 	})
+}
+
+func TestDevFollowsComposeRules(t *testing.T) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
+		shell := func(script string) { h.Output(h.Command("sh", "-ec", script)) }
+		shell("mkdir -p src/vendor/a/b/c/d/e/f/g/h/i/j")
+		check(t, os.WriteFile(filepath.Join(h.Work, "compose.yaml"), fmt.Appendf(nil, `
+services:
+  web:
+    image: %s
+    command: sh -c 'echo began; exec sleep 600'
+    develop:
+      watch: [{path: ./src, action: sync, target: /app, ignore: [vendor/]}]
+`, testhost.Busybox), 0o644))
+		term := inTerminal(h, "up", "--dev")
+		term.Expect("began")
+		shell("mkdir src/new; echo one > src/new/f")
+		eventuallyMatches(h, "^one", "yoq", "exec", "web", "cat", "/app/new/f")
+		shell("mv src/new src/moved; echo two > src/moved/f")
+		eventuallyMatches(h, "^two", "yoq", "exec", "web", "cat", "/app/moved/f")
+		pid := h.Find("yoq up")[0].PID
+		if watches := h.Output(exec.Command("sh", "-c", fmt.Sprintf("cat /proc/%d/fdinfo/* 2>&1 || true", pid))); strings.Contains(watches, inodeOf(t, h, "src/vendor/a")) || !strings.Contains(watches, inodeOf(t, h, "src/moved")) {
+			t.Errorf("the watches are\n%s", watches)
+		}
+		if h.Rootless { // Root's limit is the machine's.
+			h.Output(exec.Command("nsenter", "-U", "-t", fmt.Sprint(pid), "sh", "-c", "echo 1 > /proc/sys/user/max_inotify_watches"))
+			shell("mkdir src/more")
+			term.Expect("max_user_watches")
+		}
+		term.Type("\x03")
+		term.Wait()
+		h.Yoq("down")
+	})
+}
+
+// inodeOf spells a directory as /proc does in a list of watches.
+func inodeOf(t *testing.T, h *testhost.Host, dir string) string {
+	var stat unix.Stat_t
+	check(t, unix.Stat(filepath.Join(h.Work, dir), &stat))
+	return fmt.Sprintf(" ino:%x ", stat.Ino)
 }

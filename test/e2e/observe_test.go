@@ -101,15 +101,20 @@ func (m *moodyServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (m *moodyServer) start(t *testing.T, h *testhost.Host, container string) {
+// listenIn opens port 80 in a container's network.
+func listenIn(t *testing.T, h *testhost.Host, container string) (listener net.Listener) {
 	ns, err := os.Open("/proc/" + h.Yoq("inspect", "-f", "{{.State.Pid}}", container) + "/ns/net")
 	check(t, err)
 	defer ns.Close()
-	server := &httptest.Server{Config: &http.Server{Handler: m}}
 	check(t, netns.Do(ns, func() (err error) {
-		server.Listener, err = net.Listen("tcp4", ":80")
+		listener, err = net.Listen("tcp4", ":80")
 		return err
 	}))
+	return listener
+}
+
+func serveIn(t *testing.T, h *testhost.Host, container string, handler http.Handler) {
+	server := &httptest.Server{Listener: listenIn(t, h, container), Config: &http.Server{Handler: handler}}
 	server.Start()
 	t.Cleanup(server.Close)
 }
@@ -159,7 +164,7 @@ func TestAlertsAndMetrics(t *testing.T) {
 			t.Fatalf("up gave %+v", up)
 		}
 		var web moodyServer
-		web.start(t, h, "app-web-1")
+		serveIn(t, h, "app-web-1", &web)
 		stopBrowsing := browse(t)
 		defer stopBrowsing()
 		told.await(h, "firing;", "firing;")

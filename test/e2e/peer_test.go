@@ -36,7 +36,7 @@ while True:
 }
 
 func TestPeersProveWhoTheyAre(t *testing.T) {
-	testhost.Run(t, testhost.Config{Rootless: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		strict := peerService("strict", "require", "CERT_REQUIRED", `ports = ["8443:443"]`+"\n"+`http_proxy.host = "strict.test"`)
 		writeManifest(t, h, strict+peerService("lax", "warn", "CERT_OPTIONAL", ""))
 		h.Yoq("up", "-d")

@@ -63,7 +63,7 @@ func TestS3ClientsRoundTripATree(t *testing.T) {
 	if fullSize {
 		files, largest = 2000, 1<<30
 	}
-	testhost.Run(t, testhost.Config{Rootless: true, Timeout: 15 * time.Minute}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{Timeout: 15 * time.Minute}, func(t *testing.T, h *testhost.Host) {
 		s := startS3(t, h)
 		aws := func(args ...string) string {
 			return h.Output(h.Command("aws", append([]string{"--endpoint-url", s3Endpoint, "s3"}, args...)...))
@@ -114,7 +114,7 @@ func TestS3ClientsRoundTripATree(t *testing.T) {
 }
 
 func TestS3WritesAreWholeOrAbsent(t *testing.T) {
-	testhost.Run(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
+	testhost.Both(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
 		h.Yoq("ps")
 		h.SmallDisk(filepath.Join(h.State(), "s3"), 16<<20)
 		s := startServe(t, h)
