@@ -11,6 +11,7 @@ import (
 
 	"yoq/internal/alert"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 	"yoq/manifest"
 )
 
@@ -93,7 +94,7 @@ func (m *monitor) watchService(ctx context.Context, config alert.Config, stored 
 	save := func(l alert.Ledger) { store.save(context.WithoutCancel(ctx), l) }
 	alert.Watcher{Config: config, Measure: meter.read, Save: save, Warn: m.observer.Warn, FirstRetry: time.Second}.Run(ctx, ledger)
 	// From an outdated row, the next watcher would repeat what this one has sent.
-	for store.unsaved != nil && sleep(ctx, config.Interval) == nil {
+	for store.unsaved != nil && wait.For(ctx, config.Interval) == nil {
 		save(*store.unsaved)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/schedule"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 	"yoq/manifest"
 )
 
@@ -89,7 +90,7 @@ func (m *Manager) fireCrons(ctx context.Context, app state.App, release string) 
 // sleepUntil goes by the wall clock, which timers do not: they stand still in a suspend.
 func sleepUntil(ctx context.Context, due time.Time) error {
 	for due = due.Round(0); time.Now().Before(due); {
-		if err := sleep(ctx, min(time.Until(due), 30*time.Second)); err != nil {
+		if err := wait.For(ctx, min(time.Until(due), 30*time.Second)); err != nil {
 			return err
 		}
 	}

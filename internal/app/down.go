@@ -12,6 +12,7 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 )
 
 // inOrder calls act for each name, side by side, but only after the names that it must follow.
@@ -82,7 +83,7 @@ func (m *Manager) disable(ctx context.Context, app string, work func() error) er
 		case !errors.Is(claimErr, ErrBusy):
 			return claimErr
 		}
-		if err := sleep(ctx, 10*glance); err != nil {
+		if err := wait.For(ctx, 10*glance); err != nil {
 			return err
 		}
 	}

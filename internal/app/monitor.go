@@ -20,6 +20,7 @@ import (
 	"yoq/internal/lock"
 	"yoq/internal/rundir"
 	"yoq/internal/userns"
+	"yoq/internal/wait"
 )
 
 // A duty is work that goes on for as long as what is stored calls for it.
@@ -183,7 +184,7 @@ func (m *monitor) assign(ctx context.Context, duties map[string]duty) {
 			if err := do(ctx); err != nil && ctx.Err() == nil {
 				m.log.Error(key, "error", err)
 			}
-			_ = sleep(ctx, retryAfter)
+			_ = wait.For(ctx, retryAfter)
 		}()
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/probe"
 	"yoq/internal/rollout"
+	"yoq/internal/wait"
 )
 
 const (
@@ -174,7 +175,7 @@ func (m *Manager) awaitListening(ctx context.Context, c engine.Container, before
 		if !isUp(c) || listens && time.Since(c.Started) >= settling {
 			return nil
 		}
-		if err := sleep(ctx, 2*glance); err != nil {
+		if err := wait.For(ctx, 2*glance); err != nil {
 			return err
 		}
 	}
@@ -201,13 +202,4 @@ func (d *deployment) recheck(ctx context.Context, t rollout.Target) error {
 		return rollout.Failure{Reason: rollout.ReadinessFailed, Detail: "it turned unhealthy: " + c.Health.Cause}
 	}
 	return nil
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
 }

@@ -15,6 +15,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/fdpass"
 	"yoq/internal/router"
+	"yoq/internal/wait"
 )
 
 // Report is what only the monitor knows. It may come from an older or a newer
@@ -89,7 +90,7 @@ func (m *monitor) answer(ctx context.Context, socket *net.UnixListener) {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			_ = sleep(ctx, glance) // Descriptors may have run out.
+			_ = wait.For(ctx, glance) // Descriptors may have run out.
 			continue
 		}
 		go func() {

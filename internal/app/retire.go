@@ -9,6 +9,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/wait"
 )
 
 // How long a replica may keep its clients once it gets no new ones. Pooled
@@ -38,7 +39,7 @@ func (m *Manager) drainAndStop(ctx context.Context, c engine.Container, limit ti
 		m.refreshRoutes(ctx)
 		// Twice, for a handshake that was on its way.
 		for quiet, began := 0, time.Now(); quiet < 2 && time.Since(began) < limit; quiet++ {
-			if err := sleep(ctx, glance+time.Since(began)/20); err != nil {
+			if err := wait.For(ctx, glance+time.Since(began)/20); err != nil {
 				return err
 			}
 			if m.engine.Clients(c) > 0 {

@@ -10,6 +10,7 @@ import (
 
 	"yoq/internal/engine"
 	"yoq/internal/router"
+	"yoq/internal/wait"
 	"yoq/manifest"
 )
 
@@ -26,7 +27,7 @@ func (m *Manager) askRouter(ctx context.Context) (router.Report, error) {
 		if !errors.Is(err, errNoMonitor) && !report.Leaving || !m.engine.Monitored() || time.Since(began) > queryTime {
 			return report.Router, err
 		}
-		if err := sleep(ctx, glance/2); err != nil {
+		if err := wait.For(ctx, glance/2); err != nil {
 			return router.Report{}, err
 		}
 	}
@@ -125,7 +126,7 @@ func (m *Manager) awaitBackends(ctx context.Context, r Release) error {
 			}
 			return nil
 		}
-		if err := sleep(ctx, glance+time.Since(began)/20); err != nil {
+		if err := wait.For(ctx, glance+time.Since(began)/20); err != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/handout"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 )
 
 // Certs returns the state directory's certificates.
@@ -57,10 +58,8 @@ func (e *Engine) KeepIdentity(ctx context.Context, service certs.Service, report
 				report(err)
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if wait.For(ctx, 10*time.Minute) != nil {
 			return nil
-		case <-time.After(10 * time.Minute):
 		}
 	}
 }

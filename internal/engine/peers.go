@@ -17,6 +17,7 @@ import (
 	"yoq/internal/netns"
 	"yoq/internal/probe"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 	"yoq/runtime"
 )
 
@@ -120,10 +121,8 @@ func (e *Engine) WatchPeers(ctx context.Context, row state.Container) error {
 	})
 	for err == nil {
 		_ = c.inspect(ctx) // The record has it.
-		select {
-		case <-ctx.Done():
+		if wait.For(ctx, min(max(time.Since(c.Started)/4, 100*time.Millisecond), 5*time.Second)) != nil {
 			return nil
-		case <-time.After(min(max(time.Since(c.Started)/4, 100*time.Millisecond), 5*time.Second)):
 		}
 	}
 	if errors.Is(err, errNotRunning) {

@@ -10,6 +10,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"yoq/internal/atomicfile"
 )
 
 // files is the store's directory. A file is written as incoming/ID, and moves to
@@ -113,11 +115,7 @@ func unlessAbsent(err error) error {
 
 func syncAll(paths ...string) error {
 	for _, path := range paths {
-		file, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(file.Sync(), file.Close()); err != nil {
+		if err := atomicfile.Sync(path); err != nil {
 			return err
 		}
 	}

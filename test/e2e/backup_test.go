@@ -10,9 +10,6 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
-	"yoq/internal/crash"
 	"yoq/test/testhost"
 )
 
@@ -53,16 +50,9 @@ func TestBackupUnderWritesIsOfOneMoment(t *testing.T) {
 // The database and its key change together or not at all.
 func TestRestoreDiesAtEveryStep(t *testing.T) {
 	testhost.Both(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
-		killedAt := func(step string, args ...string) {
-			cmd := h.Command("yoq", args...)
-			cmd.Env = append(cmd.Env, crash.Variable+"="+step)
-			if got := h.Try(cmd); got.Status != 128+int(unix.SIGKILL) {
-				t.Fatalf("the command never reached %s: %+v", step, got)
-			}
-		}
 		h.Yoq("secret", "set", "whose", "the backup's")
 		for _, step := range []string{"backup.copied", "backup.written"} {
-			killedAt(step, "backup", "-o", "saved")
+			dieAt(t, h, step, "backup", "-o", "saved")
 		}
 		h.Yoq("backup", "-o", "saved") // It would refuse to replace a part of one.
 		h.Yoq("backup", "key", "-o", "key")
@@ -70,7 +60,7 @@ func TestRestoreDiesAtEveryStep(t *testing.T) {
 		for step, want := range map[string]string{"restore.kept": "ours", "restore.key": "ours", "restore.replaced": "the backup's"} {
 			h.Setenv("YOQ_HOME", filepath.Join(h.Home, step))
 			h.Yoq("secret", "set", "whose", "ours")
-			killedAt(step, "restore", "--key", "key", "saved")
+			dieAt(t, h, step, "restore", "--key", "key", "saved")
 			if got := h.Yoq("secret", "get", "whose"); got != want {
 				t.Errorf("after %s the secret is %s", step, got)
 			}

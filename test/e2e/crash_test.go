@@ -108,12 +108,18 @@ func atEveryStep(t *testing.T, interrupt func(t *testing.T, h *testhost.Host, st
 
 func TestCommandDiesAtEveryStep(t *testing.T) {
 	atEveryStep(t, func(t *testing.T, h *testhost.Host, step string, command []string) {
-		cmd := h.Command("yoq", command...)
-		cmd.Env = append(cmd.Env, crash.Variable+"="+step)
-		if got := h.Try(cmd); got.Status != 128+int(unix.SIGKILL) {
-			t.Fatalf("the command never reached %s: %+v", step, got)
-		}
+		dieAt(t, h, step, command...)
 	})
+}
+
+// dieAt runs a command that must get as far as a step, and be killed there.
+func dieAt(t *testing.T, h *testhost.Host, step string, command ...string) {
+	t.Helper()
+	cmd := h.Command("yoq", command...)
+	cmd.Env = append(cmd.Env, crash.Variable+"="+step)
+	if got := h.Try(cmd); got.Status != 128+int(unix.SIGKILL) {
+		t.Fatalf("the command never reached %s: %+v", step, got)
+	}
 }
 
 // pausedAt holds a command at a step while something else happens, and returns its exit status.

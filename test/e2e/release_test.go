@@ -39,11 +39,7 @@ func TestRolloutSurvivesItsCommand(t *testing.T) {
 		killedAt := func(step, manifest, outcome string, serving int) {
 			t.Log("at", step)
 			writeManifest(t, h, manifest)
-			cmd := h.Command("yoq", "up", "-d")
-			cmd.Env = append(cmd.Env, crash.Variable+"="+step)
-			if got := h.Try(cmd); got.Status != 128+int(unix.SIGKILL) {
-				t.Fatalf("the command never reached %s: %+v", step, got)
-			}
+			dieAt(t, h, step, "up", "-d")
 			h.Kill(unix.SIGKILL, "yoq-monitor") // It may have inherited the step, and is as likely to be killed.
 			h.Output(h.Command("curl", "-fsS", "localhost:8080/version"))
 			eventuallyMatches(h, `(?m)^app +\w+ +`+outcome, "yoq", "apps")

@@ -17,6 +17,7 @@ import (
 	"yoq/internal/certs"
 	"yoq/internal/lock"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 )
 
 // Home is the state directory that certificates are kept in.
@@ -85,18 +86,9 @@ func awaitLock(ctx context.Context, table lock.Table, n int64) (*os.File, error)
 		if held, err := table.Try(n); !errors.Is(err, lock.ErrHeld) {
 			return held, err
 		}
-		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+		if err := wait.For(ctx, 50*time.Millisecond); err != nil {
 			return nil, err
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/crypto/acme"
+
+	"yoq/internal/wait"
 )
 
 const (
@@ -45,23 +47,23 @@ func (s standing) nextAttempt() time.Time {
 // Keep carries out a domain's order whenever it is due, until ctx ends. Failures are stored, and passed to report.
 func (i *Issuer) Keep(ctx context.Context, domain string, report func(error)) error {
 	for {
-		wait := glance
+		pause := glance
 		err := i.locked(ctx, domain, func(s standing) error {
 			if s.order == nil {
 				return nil
 			}
 			if left := s.nextAttempt().Sub(i.now()); left > 0 {
-				wait = min(wait, left)
+				pause = min(pause, left)
 				return nil
 			}
-			wait = 0
+			pause = 0
 			return i.attempt(ctx, *s.order, s)
 		})
 		if err != nil && ctx.Err() == nil {
-			wait = firstBackoff // The failure may not have been stored.
+			pause = firstBackoff // The failure may not have been stored.
 			report(err)
 		}
-		if err := sleep(ctx, wait); err != nil {
+		if err := wait.For(ctx, pause); err != nil {
 			return err
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"yoq/internal/wait"
 )
 
 // Watch waits for a record to be served.
@@ -43,10 +45,8 @@ func (w Watch) Await(ctx context.Context, r Record) error {
 		if left <= 0 {
 			return fmt.Errorf("the record %s did not appear within %s: %w; check the zone, or raise the propagation timeout", r.Name, w.Timeout, err)
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(min(w.Interval, left)):
+		if err := wait.For(ctx, min(w.Interval, left)); err != nil {
+			return err
 		}
 	}
 }
