@@ -118,7 +118,7 @@ func (n node) pings(addr netip.Addr, limit time.Duration) bool {
 		return err
 	})
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(limit))
+	_ = conn.SetReadDeadline(time.Now().Add(limit))
 	_, err := conn.Write([]byte{8, 0, 0xf7, 0xfd, 0, 1, 0, 1})
 	for reply := make([]byte, 64); err == nil; {
 		if _, err = conn.Read(reply); err == nil && reply[20] == 0 {

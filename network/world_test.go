@@ -1,6 +1,7 @@
 package network
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -324,12 +326,23 @@ func (n node) dial(protocol Protocol, addr netip.Addr, port uint16, limit time.D
 	if protocol == UDP && dialer.LocalAddr == nil {
 		dialer.LocalAddr = &net.UDPAddr{Port: 20000 + int(udpFlows.Add(1))%12000}
 	}
-	dialer.Deadline = time.Now().Add(limit)
-	conn, err := dialer.Dial(string(protocol), netip.AddrPortFrom(addr, port).String())
+	// The limit is for the answer. It begins with the socket, so that a stall cannot keep the first packet from being sent.
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	var deadline time.Time
+	dialer.Control = func(network, address string, socket syscall.RawConn) (err error) {
+		if n.dialer.Control != nil {
+			err = n.dialer.Control(network, address, socket)
+		}
+		deadline = time.Now().Add(limit)
+		time.AfterFunc(limit, cancel)
+		return err
+	}
+	conn, err := dialer.DialContext(ctx, string(protocol), netip.AddrPortFrom(addr, port).String())
 	if err != nil {
 		return nil, err
 	}
-	return conn, conn.SetDeadline(dialer.Deadline)
+	return conn, errors.Join(conn.SetReadDeadline(deadline), conn.SetWriteDeadline(time.Now().Add(patience)))
 }
 
 // greet returns the greeting of serve. It sends a single datagram for UDP.
