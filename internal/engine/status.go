@@ -4,10 +4,13 @@ import (
 	"context"
 	"io"
 	"net/netip"
+	"time"
 
+	"yoq/internal/lock"
 	"yoq/internal/probe"
 	"yoq/internal/proc"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 	"yoq/network"
 	"yoq/runtime"
 )
@@ -70,6 +73,15 @@ func (e *Engine) current(ctx context.Context, row state.Container) (Container, e
 	c := e.observe(row)
 	if c.run != nil || !row.Unfinished() {
 		return c, nil
+	}
+	// A replica's launch may go on to wait, locked, for its predecessor to stop.
+	for row.Config.Role != nil && e.run.Locks().Held(lock.Number("container", row.ID)) {
+		if err := wait.For(ctx, 2*time.Millisecond); err != nil {
+			return c, err
+		}
+		if c = e.observe(row); c.run != nil {
+			return c, nil
+		}
 	}
 	err := e.locked(ctx, row.ID, func(settled *state.Container) error {
 		// It may have ended only since, and then the row is all that we need.

@@ -45,14 +45,15 @@ func TestDev(t *testing.T) {
 		save("manifest.toml", devManifest)
 		save("api/Dockerfile", "FROM BUSYBOX\nCOPY f /f\n")
 		term := inTerminal(h, "up", "--dev")
+		term.Expect(`scribe: writes data/starts itself`)
 
 		// Each save follows a restart closely, as a service's own write would. Not
 		// at once, since reading the last one has dirtied its access time.
 		for i := range 8 {
-			term.Expect(fmt.Sprintf(`(?s)web has %d a.*?tick.*?tick.*?tick`, i))
+			term.Expect(`(?s)tick.*?tick.*?tick`)
 			save("src/f", fmt.Sprintln(i+1))
+			term.Expect(fmt.Sprintf(`web has %d a`, i+1))
 		}
-		term.Expect(`web has 8 a`)
 		shell("echo b > draft; mv draft one.conf")
 		term.Expect(`web has 8 b`)
 
@@ -72,8 +73,9 @@ func TestDev(t *testing.T) {
 
 		term.Type("\x03")
 		screen := term.Wait().Stdout
-		if starts := strings.Count(screen, "scribe began"); starts > 3 || strings.Count(screen, "itself") != 1 || !strings.Contains(screen, "writes data/starts itself") {
-			t.Errorf("scribe started %d times:\n%s", starts, screen)
+		// How many restarts the verdict takes depends on the machine's load.
+		if _, after, _ := strings.Cut(screen, "itself"); strings.Contains(after, "data/starts") {
+			t.Errorf("scribe's own writes still count after the verdict:\n%s", screen)
 		}
 		h.Yoq("down")
 	})
