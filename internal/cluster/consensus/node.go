@@ -1,0 +1,278 @@
+// Package consensus keeps one map from keys to JSON values on several servers,
+// with etcd's Raft.
+//
+// Only the leader writes, through a [Term]. A change that a Term has
+// acknowledged is synced on a majority. Any failure ends the Term, so whatever
+// its user has derived from the map is either right or thrown away.
+package consensus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+
+	"yoq/internal/cluster/trust"
+)
+
+// Config describes one server.
+type Config struct {
+	Self Member
+	// Peers are other servers' addresses. They are needed until there is a log.
+	Peers    map[uint64]string
+	Dir      string
+	Listener net.Listener
+	Identity trust.Identity
+	Log      *slog.Logger
+
+	// Tick is 100 ms by default. An election takes 15 to 30 of them.
+	Tick time.Duration
+	// LogBytes is the least that the log grows between snapshots, by default 4 MiB.
+	LogBytes int
+}
+
+// Node is one server.
+type Node struct {
+	*Map
+	config    Config
+	disk      *disk
+	transport *transport
+	jobs      chan func()
+	ended     chan struct{}
+	terms     chan *Term
+	snapshots sync.WaitGroup
+
+	// These are the loop's.
+	raft         *raft.RawNode
+	memory       *raft.MemoryStorage
+	conf         *pb.ConfState
+	applied      uint64
+	appliedTerm  uint64
+	reconfigured uint64 // the index of the last change of members
+	logged       int    // bytes since the last snapshot
+	snapshotting bool
+	rounds       uint64 // of [Term.Confirm]
+	term         *Term
+	failure      error
+
+	mu     sync.Mutex
+	status Status
+}
+
+// Status is one server's view.
+type Status struct {
+	ID, Term, Leader uint64
+	// Role is leader, follower or candidate.
+	Role             string
+	Voters, Learners []uint64
+	Applied          uint64
+}
+
+// Open reads what is on the disk.
+func Open(config Config) (*Node, error) {
+	config.Tick, config.LogBytes = cmp.Or(config.Tick, 100*time.Millisecond), cmp.Or(config.LogBytes, 4<<20)
+	disk, err := openDisk(config.Dir, config.Self.ID, config.Identity.Name())
+	if err != nil {
+		return nil, err
+	}
+	config.Self.Incarnation = disk.incarnation
+	n := &Node{
+		Map: new(Map), config: config, disk: disk, jobs: make(chan func(), 4096), ended: make(chan struct{}), terms: make(chan *Term, 1),
+		status: Status{ID: config.Self.ID, Role: "follower"},
+	}
+	n.transport = newTransport(n)
+	return n, nil
+}
+
+// Run takes part in the cluster until ctx ends, or this server cannot go on.
+func (n *Node) Run(ctx context.Context) (err error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	var workers sync.WaitGroup
+	defer func() {
+		if cause := context.Cause(ctx); errors.As(cause, new(refusal)) {
+			err = cause
+		} else if cause != nil {
+			err = nil
+		}
+		cancel(nil)
+		n.endTerm()
+		close(n.ended)
+		workers.Wait()
+		n.snapshots.Wait()
+		err = errors.Join(err, n.disk.close())
+	}()
+	n.transport.ctx, n.transport.fail = ctx, cancel
+	workers.Go(n.transport.serve)
+	if err := n.start(ctx); err != nil {
+		return err
+	}
+	ticker := time.NewTicker(n.config.Tick)
+	defer ticker.Stop()
+	for {
+		if err := n.advance(); err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+			n.raft.Tick()
+			n.tendMembers()
+		case job := <-n.jobs:
+			job()
+		}
+		for range len(n.jobs) { // One sync covers them all.
+			(<-n.jobs)()
+		}
+	}
+}
+
+func (n *Node) start(ctx context.Context) (err error) {
+	if n.disk.founders == "" {
+		if err := n.found(ctx); err != nil {
+			return err
+		}
+	}
+	if n.memory, err = n.disk.load(); err != nil {
+		return err
+	}
+	snapshot, _ := n.memory.Snapshot() // It never fails.
+	if err := n.restore(snapshot); err != nil {
+		return err
+	}
+	n.raft, err = raft.NewRawNode(&raft.Config{
+		ID: n.config.Self.ID, ElectionTick: 15, HeartbeatTick: 2, Storage: n.memory, Applied: n.applied,
+		MaxSizePerMsg: 1 << 20, MaxInflightMsgs: 256, MaxInflightBytes: 32 << 20, MaxCommittedSizePerReady: 8 << 20,
+		CheckQuorum: true, PreVote: true, DisableProposalForwarding: true, StepDownOnRemoval: true, Logger: raftLogger{n.config.Log},
+	})
+	if err == nil {
+		err = n.advance()
+	}
+	if voters := n.conf.GetVoters(); err == nil && len(voters) == 1 && voters[0] == n.config.Self.ID {
+		err = n.raft.Campaign()
+	}
+	n.transport.ready.Store(true)
+	return err
+}
+
+// post has the loop run job, unless it has ended.
+func (n *Node) post(job func()) {
+	select {
+	case n.jobs <- job:
+	case <-n.ended:
+	}
+}
+
+// ask is post for a job whose outcome is wanted.
+func (n *Node) ask(job func() error) error {
+	outcome := make(chan error, 1)
+	n.post(func() { outcome <- job() })
+	select {
+	case err := <-outcome:
+		return err
+	case <-n.ended:
+		return ErrDeposed
+	}
+}
+
+// advance does all that Raft has for it to do. Nothing is sent before it is on the disk.
+func (n *Node) advance() error {
+	n.followRole()
+	n.term.askQuorum()
+	for n.failure == nil && n.raft.HasReady() {
+		ready := n.raft.Ready()
+		if err := n.store(ready); err != nil {
+			return fmt.Errorf("write the cluster's log: %w", err)
+		}
+		n.transport.send(ready.Messages)
+		for _, entry := range ready.CommittedEntries {
+			if err := n.apply(entry); err != nil {
+				return fmt.Errorf("apply entry %d of the cluster's log: %w", entry.GetIndex(), err)
+			}
+		}
+		n.term.confirmed(ready.ReadStates)
+		n.raft.Advance(ready)
+	}
+	n.followRole()
+	n.snapshotIfDue()
+	return n.failure
+}
+
+func (n *Node) store(ready raft.Ready) error {
+	if err := n.disk.save(ready); err != nil {
+		return err
+	}
+	if !raft.IsEmptySnap(ready.Snapshot) {
+		if err := errors.Join(n.memory.ApplySnapshot(ready.Snapshot), n.restore(ready.Snapshot)); err != nil {
+			return err
+		}
+	}
+	return n.memory.Append(ready.Entries)
+}
+
+func (n *Node) apply(entry *pb.Entry) error {
+	n.applied, n.appliedTerm = entry.GetIndex(), entry.GetTerm()
+	n.logged += len(entry.GetData()) + 64
+	if entry.GetType() == pb.EntryConfChange {
+		return n.applyMembership(entry)
+	} else if len(entry.GetData()) == 0 {
+		return nil
+	}
+	if err := n.Map.apply(entry.GetData()); err != nil {
+		return err
+	}
+	n.term.committed(entry)
+	return nil
+}
+
+// followRole begins a term only when the map has all that the log has.
+func (n *Node) followRole() {
+	s := n.raft.BasicStatus()
+	leads := s.RaftState == raft.StateLeader && s.LeadTransferee == raft.None
+	if n.term != nil && (!leads || n.term.Number != s.GetTerm() || n.term.Context().Err() != nil) {
+		n.endTerm()
+	}
+	if last, _ := n.memory.LastIndex(); n.term == nil && leads && n.applied == last && n.appliedTerm == s.GetTerm() && !n.raft.HasReady() {
+		n.beginTerm(s.GetTerm())
+	}
+	role := map[raft.StateType]string{raft.StateLeader: "leader", raft.StateFollower: "follower"}[s.RaftState]
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if s.Lead != n.status.Leader {
+		n.config.Log.Info("the leader has changed", "leader", s.Lead, "term", s.GetTerm())
+	}
+	n.status = Status{s.ID, s.GetTerm(), s.Lead, cmp.Or(role, "candidate"), n.conf.GetVoters(), n.conf.GetLearners(), n.applied}
+}
+
+// Status may be out of date by the time that it returns.
+func (n *Node) Status() Status {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.status
+}
+
+// Terms has each of this server's terms as the leader. One that is not taken in time gives way to the next.
+func (n *Node) Terms() <-chan *Term { return n.terms }
+
+// raftLogger keeps Raft's running commentary out of the log.
+type raftLogger struct{ log *slog.Logger }
+
+func (raftLogger) Debug(...any)                       {}
+func (raftLogger) Debugf(string, ...any)              {}
+func (raftLogger) Info(...any)                        {}
+func (raftLogger) Infof(string, ...any)               {}
+func (l raftLogger) Warning(v ...any)                 { l.log.Warn("raft: " + fmt.Sprint(v...)) }
+func (l raftLogger) Warningf(format string, v ...any) { l.Warning(fmt.Sprintf(format, v...)) }
+func (l raftLogger) Error(v ...any)                   { l.log.Error("raft: " + fmt.Sprint(v...)) }
+func (l raftLogger) Errorf(format string, v ...any)   { l.Error(fmt.Sprintf(format, v...)) }
+func (l raftLogger) Fatal(v ...any)                   { l.Panic(v...) }
+func (l raftLogger) Fatalf(format string, v ...any)   { l.Panicf(format, v...) }
+func (raftLogger) Panic(v ...any)                     { panic("raft: " + fmt.Sprint(v...)) }
+func (l raftLogger) Panicf(format string, v ...any)   { l.Panic(fmt.Sprintf(format, v...)) }
