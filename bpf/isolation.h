@@ -43,9 +43,10 @@ static long compare_networks(__u64 pair, struct comparison *c)
 	return 1;
 }
 
+/* Those of a cluster's other hosts are all on a network. */
 static __always_inline bool is_container(__be32 addr)
 {
-	return in_subnet(addr) && addr != gateway;
+	return in_subnet(addr) ? addr != gateway : !!bpf_map_lookup_elem(&memberships, &addr);
 }
 
 /* Whether no packet may pass between two addresses. It is not static, so that

@@ -8,6 +8,7 @@
 #include "conntrack.h"
 #include "dns.h"
 #include "isolation.h"
+#include "nat.h"
 #include "pairs.h"
 
 /* How many source ports a flow tries, its own first. */
@@ -101,6 +102,15 @@ static __always_inline bool denied(const struct __sk_buff *skb)
 	return true;
 }
 
+/* Is denied, with isolation too. */
+static __always_inline bool forbidden(const struct __sk_buff *skb)
+{
+	if (!kept_apart(skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER]))
+		return denied(skb);
+	count_denial(skb);
+	return true;
+}
+
 static __always_inline bool is_query(const struct packet *p)
 {
 	return p->tuple.daddr == gateway && p->tuple.dport == bpf_htons(DNS_PORT) && p->tuple.protocol == IPPROTO_UDP;
@@ -176,11 +186,7 @@ static __always_inline int judge(struct __sk_buff *skb, struct link *link, const
 		t.to.daddr = backend ?: p->tuple.daddr;
 	}
 	note_pair(skb, p, &t);
-	if (kept_apart(skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER])) {
-		count_denial(skb);
-		return drop(link, DROP_POLICY);
-	}
-	if (denied(skb))
+	if (forbidden(skb))
 		return drop(link, DROP_POLICY);
 	expect_fragments(p);
 	if (!t.flow)
@@ -248,7 +254,8 @@ static __always_inline int judge_arp(const struct __sk_buff *skb, const struct m
 }
 
 /* No rule holds for flows from the host and from outside, but they are tracked
- * so that their replies can pass. */
+ * so that their replies can pass. One from another host's container is judged
+ * here again, since that host may not yet have heard of the server. */
 static __always_inline int judge_routed(struct __sk_buff *skb, const struct packet *p)
 {
 	struct track t = find_flow(&p->tuple);
@@ -258,13 +265,18 @@ static __always_inline int judge_routed(struct __sk_buff *skb, const struct pack
 		note_pair(skb, p, &t);
 		/* Even if denied: once the flow expired, its server would pass for a client. */
 		advance_flow(p, &t);
-		return t.is_reply && denied(skb) ? TC_ACT_SHOT : NEXT_FILTER;
+		if (forbidden(skb))
+			return TC_ACT_SHOT;
+		/* A backend on another host answers in its service's name. */
+		return !same_ends(&p->tuple, &t.to) && translate(tc_frame(skb), p, &t.to) ? TC_ACT_SHOT : NEXT_FILTER;
 	}
 	if (p->kind != PACKET_PLAIN)
 		return NEXT_FILTER;
 	t.to = p->tuple;
 	t.is_reply = p->ip.saddr == gateway && p->ip.protocol == IPPROTO_UDP && p->tuple.sport == bpf_htons(DNS_PORT);
 	note_pair(skb, p, &t);
+	if (forbidden(skb))
+		return TC_ACT_SHOT;
 	if (worth_tracking(skb, p) && !open_flow_or_sweep(&p->tuple, &p->tuple))
 		skb->cb[NOTE_FLAGS] |= NOTE_OPENS;
 	return NEXT_FILTER;

@@ -18,6 +18,8 @@ type Endpoint struct {
 	Addr  netip.Addr `json:"address"`
 	// Subnet is the range of Addr, if that is not the default [Subnet].
 	Subnet netip.Prefix `json:"subnet,omitzero"`
+	// MTU is its link's, if [Settings] give one.
+	MTU int `json:"mtu,omitempty"`
 	// Names resolve to Addr, in any case. A name that several endpoints
 	// share resolves to one of them.
 	Names []string `json:"names,omitempty"`

@@ -23,6 +23,7 @@ import (
 	"yoq/network/internal/relay"
 	"yoq/network/internal/resolver"
 	"yoq/network/internal/topology"
+	"yoq/network/internal/tunnel"
 	"yoq/network/internal/uplink"
 )
 
@@ -86,6 +87,8 @@ type Host struct {
 	retired   map[pairKey]PairTraffic
 	oldPorts  map[uint16]PortTraffic // What the pairs that have gone had counted.
 	syncs     syncLog
+	tunnel    *tunnel.Tunnel
+	remote    map[string]*remoteFile // By host: as they were last followed.
 
 	// The resolver and the relays read the topology while mu may be waiting
 	// for them to end. A writer holds both locks.
@@ -110,7 +113,7 @@ func Up(cfg Config) (*Host, error) {
 		log:       cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
 		settings:  settings,
 		kernel:    cfg.Registry.kernelState(),
-		topology:  topology.New(settings.Subnet),
+		topology:  topology.New(settings.Subnet, settings.containers()),
 		served:    map[string]*topology.Member{},
 		withdrawn: map[*topology.Member]time.Time{},
 		published: map[string]*publication{},
@@ -149,6 +152,11 @@ func (h *Host) start(cfg Config) error {
 	if err := h.resolver.Start(); err != nil {
 		return err
 	}
+	if h.settings.Cluster.IsValid() {
+		if err := h.followOverlay(); err != nil { // The next Follow reports it.
+			h.log.Error("restore the overlay", "error", err)
+		}
+	}
 	if h.uplink != nil {
 		<-h.uplink.Settled()
 	}
@@ -184,7 +192,7 @@ func (h *Host) prepare(inherited *os.File) (hostChanged <-chan struct{}, err err
 		if h.resolver, err = resolver.Listen(dataplane.Gateway(subnet), bridgeName, gate{h}, h.log); err != nil {
 			return err
 		}
-		h.firewall, err = firewall.Open(subnet, h.rootless)
+		h.firewall, err = firewall.Open(subnet, h.settings.Cluster, h.rootless)
 		return err
 	})
 	if err != nil {
@@ -226,7 +234,7 @@ func (h *Host) Outdated() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	now, err := h.registry.Settings()
-	return err == nil && now.Subnet != h.settings.Subnet
+	return err == nil && (now.Subnet != h.settings.Subnet || now.Cluster != h.settings.Cluster)
 }
 
 // Close stops serving, and leaves the kernel's part to running containers and
@@ -249,7 +257,7 @@ func (h *Host) Remove() error {
 		h.uplink.Stop()
 	}
 	return h.stop(func() error {
-		return errors.Join(h.detachUplink(), h.plane.Remove(), h.firewall.Delete(), deleteLink(h.links, bridgeName))
+		return errors.Join(h.detachUplink(), h.plane.Remove(), h.firewall.Delete(), deleteLink(h.links, bridgeName), deleteLink(h.links, dataplane.Tunnel))
 	})
 }
 
@@ -286,6 +294,7 @@ func (h *Host) stop(last func() error) (err error) {
 
 	// From here on, whoever takes the lock sees that duty has ended and does nothing.
 	h.upkeep.Wait()
+	err = h.closeTunnel()
 	for _, b := range bindings {
 		err = errors.Join(err, b.close())
 	}

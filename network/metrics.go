@@ -115,10 +115,16 @@ func (h *Host) Metrics() (m Metrics, err error) {
 func (h *Host) label(counters dataplane.Counters) Metrics {
 	pairs, all := maps.Clone(h.retired), Metrics{Ports: maps.Clone(h.oldPorts), Services: h.syncs.sorted()}
 	for pair, traffic := range counters.Pairs {
+		if h.countedElsewhere(pair) {
+			continue
+		}
 		addPair(pairs, h.keyOf(pair), traffic)
 		addPort(all.Ports, pair.Port, traffic)
 	}
 	for _, m := range h.topology.Members() {
+		if isRemote(m.Owner) {
+			continue
+		}
 		counted := counters.Endpoints[m.Addr]
 		t := Traffic{
 			Owner: m.Owner, Addr: m.Addr, Label: m.Label(), Titles: m.Titles(), Ended: m.Withdrawn,
@@ -145,6 +151,11 @@ func (h *Host) label(counters dataplane.Counters) Metrics {
 	return all
 }
 
+// countedElsewhere leaves a pair to its client's host, so that the hosts' counts add up.
+func (h *Host) countedElsewhere(pair dataplane.Pair) bool {
+	return h.settings.Cluster.Contains(pair.Client) && !h.settings.Subnet.Contains(pair.Client)
+}
+
 // maxRetired bounds the pairs that are kept in this process.
 const maxRetired = 1 << 16
 
@@ -157,7 +168,7 @@ func (h *Host) retirePairs(gone []netip.Addr) error {
 		going[addr] = true
 	}
 	for pair, traffic := range counters.Pairs {
-		if !going[pair.Client] && !going[pair.Server] {
+		if !going[pair.Client] && !going[pair.Server] || h.countedElsewhere(pair) {
 			continue
 		}
 		addPort(h.oldPorts, pair.Port, traffic)

@@ -69,7 +69,7 @@ func (h *Host) installBPF() (err error) {
 	if err := h.registry.setKernelState(h.kernel); err != nil {
 		return err
 	}
-	plane := bpfplane.New(h.programs, h.links, h.settings.Subnet)
+	plane := bpfplane.New(h.programs, h.links, h.settings.Subnet, h.settings.containers())
 	h.plane = plane
 	if err := h.apply(h.topology.All()); err != nil {
 		return err
@@ -84,7 +84,7 @@ func (h *Host) installBPF() (err error) {
 func (h *Host) installNftables() error {
 	if h.plane == nil {
 		err := netns.Do(h.ns, func() error {
-			plane, err := nftplane.Open(h.settings.Subnet)
+			plane, err := nftplane.Open(h.settings.Subnet, h.settings.containers())
 			if err == nil {
 				h.plane = plane
 			}
@@ -145,8 +145,11 @@ func (h *Host) eachVeth(visit func(netip.Addr, netlink.Link) error) error {
 	return nil
 }
 
-// withVeth does nothing if the container is not plugged in, or ends meanwhile.
+// withVeth does nothing if the container is not plugged in here, or ends meanwhile.
 func (h *Host) withVeth(addr netip.Addr, visit func(netip.Addr, netlink.Link) error) error {
+	if !h.settings.Subnet.Contains(addr) {
+		return nil
+	}
 	veth, err := h.links.LinkByName(dataplane.Veth(addr))
 	if errors.As(err, &netlink.LinkNotFoundError{}) {
 		return nil

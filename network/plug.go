@@ -107,7 +107,7 @@ func (c cable) plug() error {
 // create returns the bridge's end of the pair.
 func (c cable) create(bridgeIndex int) (netlink.Link, error) {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name = dataplane.Veth(c.ep.Addr)
+	attrs.Name, attrs.MTU = dataplane.Veth(c.ep.Addr), c.ep.MTU
 	if bridgeIndex == bpf.LowestConfinedLink {
 		attrs.Index = bridgeIndex + int(numberOf(c.ep.Addr)-numberOf(c.ep.subnet().Addr()))
 	}

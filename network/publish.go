@@ -143,7 +143,7 @@ func (h *Host) recordPorts(rec record, requests []request, bindings []*binding) 
 			picked = append(picked, pick{r.asked, bound})
 		}
 	}
-	if !slices.Equal(ports, rec.Ports) {
+	if !slices.Equal(ports, rec.Ports) && !isRemote(rec.Owner) {
 		_, err = h.registry.edit(rec.Owner, false, func(rec *record) { rec.Ports, rec.Picked = ports, picked })
 	}
 	return ports, err
@@ -198,7 +198,7 @@ func (h *Host) leave(owner string, bindings map[*binding]bool) error {
 // Release and Sync, and reports whether there were any.
 func (h *Host) withdrawReleased() (found bool) {
 	for owner := range h.published {
-		if _, err := h.registry.Lookup(owner); !errors.Is(err, fs.ErrNotExist) {
+		if _, err := h.registry.Lookup(owner); isRemote(owner) || !errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
 		found = true

@@ -26,6 +26,7 @@ import (
 //	owners/<owner>       a symlink to it, made first and removed last
 //	services/            links between services' names and addresses
 //	settings, kernel     the [Settings]; what a [Host] has left in the kernel
+//	overlay, remote/     the [Overlay]; each other host's endpoints
 //	lock                 held by writers; holds the address last given out
 //
 // An owner has an endpoint if its link leads to a file that names it back, so
@@ -103,7 +104,7 @@ func (r *Registry) edit(owner string, create bool, change func(*record)) (record
 	if err := cmp.Or(err, rec.validate()); err != nil {
 		return record{}, err
 	}
-	if settings.Subnet != Subnet() {
+	if rec.MTU = settings.MTU; settings.Subnet != Subnet() {
 		rec.Subnet = settings.Subnet
 	}
 
@@ -231,7 +232,7 @@ func (r *Registry) allocate(lock *os.File, subnet netip.Prefix, owner string) (n
 
 // writeJSON needs the lock. All writers share one temporary file, so killed
 // ones cannot pile them up.
-func writeJSON[T record | settingsFile | kernelState](r *Registry, path string, value T) error {
+func writeJSON[T record | []record | settingsFile | overlayFile | kernelState](r *Registry, path string, value T) error {
 	data, err := json.Marshal(value)
 	if err != nil {
 		return err

@@ -139,10 +139,11 @@ func (a *allotment) survey() error {
 	}
 	a.surveyed = true
 	records, err := a.records()
-	for _, rec := range records {
+	remote, remoteErr := a.remoteRecords()
+	for _, rec := range append(records, remote...) {
 		for _, s := range rec.Services {
 			a.taken[s.Addr] = true
 		}
 	}
-	return err
+	return errors.Join(err, remoteErr)
 }

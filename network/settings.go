@@ -1,6 +1,7 @@
 package network
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,7 +18,13 @@ type Settings struct {
 	Services netip.Prefix `json:"services"`
 	// XDP lets root map published ports in the uplink's driver.
 	XDP bool `json:"xdp"`
+	// Cluster, on a host that is in one, holds every host's Subnet. MTU is then that of the [Overlay] and of containers' links.
+	Cluster netip.Prefix `json:"cluster,omitzero"`
+	MTU     int          `json:"mtu,omitempty"`
 }
+
+// containers holds all that rules and isolation take for containers.
+func (s Settings) containers() netip.Prefix { return cmp.Or(s.Cluster, s.Subnet) }
 
 // DefaultSettings returns those of a registry that was never configured.
 func DefaultSettings() Settings {
@@ -39,8 +46,12 @@ func (s Settings) Validate() error {
 			return fmt.Errorf("%s overlaps 10.0.2.0/24, which the rootless uplink has; give another range", r)
 		}
 	}
-	if s.Subnet.Overlaps(s.Services) {
-		return fmt.Errorf("the subnet %s overlaps the services' range %s; give two that are apart", s.Subnet, s.Services)
+	if s.containers().Overlaps(s.Services) {
+		return fmt.Errorf("the subnet %s overlaps the services' range %s; give two that are apart", s.containers(), s.Services)
+	}
+	// XDP goes round the NAT by which another host's replica answers through this one.
+	if s.Cluster.IsValid() && (s.XDP || !s.Cluster.Contains(s.Subnet.Addr())) {
+		return errors.New("this host is in a cluster, which gives it its subnet and needs XDP off; `yoq cluster leave` takes it out")
 	}
 	return nil
 }
@@ -92,13 +103,13 @@ func (r *Registry) Configure(s Settings) error {
 	if err != nil || old == s {
 		return err
 	}
-	if old.Subnet != s.Subnet || old.Services != s.Services {
+	if old.Subnet != s.Subnet || old.Services != s.Services || old.Cluster != s.Cluster {
 		if records, err := r.records(); err != nil {
 			return err
 		} else if len(records) > 0 {
 			return fmt.Errorf("containers are running on %s with services in %s; stop them all before the ranges change", old.Subnet, old.Services)
 		}
-		if err := os.RemoveAll(r.servicesDir()); err != nil {
+		if err := errors.Join(os.RemoveAll(r.servicesDir()), os.RemoveAll(r.remoteDir())); err != nil {
 			return err
 		}
 	}

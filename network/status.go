@@ -17,6 +17,9 @@ type Status struct {
 	Uplink       string `json:"uplink"`
 	UplinkReason string `json:"uplink_reason,omitempty"`
 
+	// Overlay is "kernel" or "wireguard-go", on a host that has one.
+	Overlay string `json:"overlay,omitempty"`
+
 	// These count DNS queries since [Up].
 	KernelAnswers    uint64 `json:"kernel_answers"`
 	KernelMisses     uint64 `json:"kernel_misses"`
@@ -45,7 +48,9 @@ func (h *Host) Status() Status {
 	}
 	s.UserspaceAnswers, s.Forwarded = h.resolver.Counts()
 	err := h.onDuty(func() error {
-		h.reportPorts(&s)
+		if h.reportPorts(&s); h.tunnel != nil {
+			s.Overlay = h.tunnel.Kind()
+		}
 		return h.reportPlane(&s)
 	})
 	if err != nil {

@@ -182,7 +182,7 @@ func (h *Host) reap(age time.Duration) error {
 		if time.Since(since) < age {
 			continue
 		}
-		if ep, err := h.registry.Lookup(m.Owner); errors.Is(err, fs.ErrNotExist) || err == nil && ep.Addr != m.Addr {
+		if ep, err := h.registry.Lookup(m.Owner); isRemote(m.Owner) || errors.Is(err, fs.ErrNotExist) || err == nil && ep.Addr != m.Addr {
 			gone = append(gone, m.Addr)
 		}
 	}
@@ -213,6 +213,10 @@ func (h *Host) restore() {
 		h.log.Error("restore endpoints", "error", err)
 	}
 	records = slices.DeleteFunc(records, func(rec record) bool { return rec.subnet() != h.settings.Subnet })
+	remote, err := h.registry.remoteRecords()
+	if records = append(records, remote...); err != nil {
+		h.log.Error("restore other hosts' endpoints", "error", err)
+	}
 	for _, rec := range records {
 		m := memberOf(rec)
 		if err := h.topology.Admit(m); err != nil {

@@ -200,6 +200,12 @@ func (c Client) Reload() error {
 	return err
 }
 
+// Follow has the keeper act on what the registry has of a cluster's other hosts.
+func (c Client) Follow() error {
+	_, _, err := c.call(request{Op: opFollow}, nil)
+	return err
+}
+
 // Metrics returns the network's counters, which are empty if it is not up.
 func (c Client) Metrics() (network.Metrics, error) {
 	resp, _, err := c.callOnce(request{Op: opMetrics}, nil)

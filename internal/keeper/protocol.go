@@ -2,7 +2,7 @@
 // namespaces, the name server, the published ports and the BPF maps.
 //
 // Each user has at most one keeper. A command starts it when it needs one, and
-// it exits when it has been idle for a minute. It keeps no state of its own:
+// it exits when it has been idle for a minute, unless the host is in a cluster. It keeps no state of its own:
 // if it is killed the containers run on, and the next keeper rebuilds all that
 // it served from the runtime directory.
 package keeper
@@ -31,6 +31,7 @@ const (
 	opTerminal     operation = "terminal"      // answered with one
 	opStatus       operation = "status"
 	opReload       operation = "reload"
+	opFollow       operation = "follow" // brings the network up
 	opMetrics      operation = "metrics"
 	opRelayed      operation = "relayed"
 	opBlockIO      operation = "block-io"

@@ -125,7 +125,7 @@ func (s *server) serveUntilIdle(listener *net.UnixListener) {
 		case delta := <-changes:
 			clients += delta
 		case <-idle.C:
-			if clients == 0 && len(liveContainers(s.dir)) == 0 {
+			if clients == 0 && len(liveContainers(s.dir)) == 0 && !s.clustered() {
 				return
 			}
 		case <-s.duty.Done():
@@ -157,6 +157,8 @@ func (s *server) answer(conn *fdpass.Conn) {
 		resp.Network = s.status()
 	case opReload:
 		err = s.reload()
+	case opFollow:
+		err = s.follow()
 	case opMetrics:
 		resp.Metrics, err = s.metrics()
 	case opRelayed:

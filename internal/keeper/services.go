@@ -62,6 +62,25 @@ func (s *services) recover() {
 			s.log.Error("take up a running container", "container", id, "error", err)
 		}
 	}
+	if s.clustered() {
+		if _, err := s.up(held); err != nil {
+			s.log.Error("bring up the cluster's network", "error", err)
+		}
+	}
+}
+
+// clustered reports whether other hosts may send packets through this one.
+func (s *services) clustered() bool {
+	overlay, _ := s.registry.Overlay()
+	return overlay != nil
+}
+
+func (s *services) follow() error {
+	host, err := s.up(nil)
+	if err != nil {
+		return err
+	}
+	return host.Follow()
 }
 
 // heldNamespace returns the rootless bridge's namespace, which each supervisor
@@ -233,14 +252,16 @@ func (s *services) close(successor bool) (wait func(), err error) {
 	if host == nil {
 		return wait, nil
 	}
+	needed := s.clustered()
 	for id := range liveContainers(s.dir) {
-		if _, err := s.registry.Lookup(id); err != nil {
-			continue
-		}
-		if successor {
-			return host.HandOver()
-		}
-		return wait, host.Close()
+		_, err := s.registry.Lookup(id)
+		needed = needed || err == nil
 	}
-	return wait, host.Remove()
+	switch {
+	case !needed:
+		return wait, host.Remove()
+	case successor:
+		return host.HandOver()
+	}
+	return wait, host.Close()
 }

@@ -16,11 +16,12 @@ import (
 // Plane is a [dataplane.Plane]. It takes over from an earlier one link by
 // link, in Connect; the two share their flows meanwhile.
 type Plane struct {
-	programs  *bpf.Network
-	links     *netlink.Handle
-	subnet    netip.Prefix
-	endpoints map[netip.Addr]*endpoint
-	begun     bool
+	programs   *bpf.Network
+	links      *netlink.Handle
+	gateway    netip.Addr
+	containers netip.Prefix
+	endpoints  map[netip.Addr]*endpoint
+	begun      bool
 }
 
 type endpoint struct {
@@ -31,8 +32,8 @@ type endpoint struct {
 }
 
 // New takes over programs. links must be a handle in the bridge's namespace.
-func New(programs *bpf.Network, links *netlink.Handle, subnet netip.Prefix) *Plane {
-	return &Plane{programs: programs, links: links, subnet: subnet, endpoints: map[netip.Addr]*endpoint{}}
+func New(programs *bpf.Network, links *netlink.Handle, subnet, containers netip.Prefix) *Plane {
+	return &Plane{programs: programs, links: links, gateway: dataplane.Gateway(subnet), containers: containers, endpoints: map[netip.Addr]*endpoint{}}
 }
 
 // Apply puts rules first, so that a new backend is guarded before it is chosen.
@@ -57,7 +58,7 @@ func (p *Plane) Apply(change dataplane.Change) error {
 		return nil
 	}
 	return p.programs.Forget(func(addr netip.Addr) bool {
-		return p.subnet.Contains(addr) && addr != dataplane.Gateway(p.subnet) && p.endpoints[addr] == nil
+		return p.containers.Contains(addr) && addr != p.gateway && p.endpoints[addr] == nil
 	})
 }
 

@@ -14,6 +14,8 @@ import (
 
 func fromBridge() nft.Exprs { return nft.Link(expr.MetaKeyIIFNAME, dataplane.Bridge) }
 func toBridge() nft.Exprs   { return nft.Link(expr.MetaKeyOIFNAME, dataplane.Bridge) }
+func fromTunnel() nft.Exprs { return nft.Link(expr.MetaKeyIIFNAME, dataplane.Tunnel) }
+func toTunnel() nft.Exprs   { return nft.Link(expr.MetaKeyOIFNAME, dataplane.Tunnel) }
 func accept() nft.Exprs     { return nft.Verdict(expr.VerdictAccept) }
 
 func loadInputLink(register uint32) expr.Any {
@@ -68,7 +70,11 @@ func (t *Table) inboundRules() []nft.Exprs {
 	if !t.private {
 		// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.
 		loopback := nft.Address(nft.Destination, netip.MustParsePrefix("127.0.0.0/8"))
-		return toPorts(nft.Rule(nft.Not(fromBridge()), nft.ToLocalAddress(), nft.Not(loopback)))
+		clients := nft.Rule(nft.Not(fromBridge()), nft.ToLocalAddress(), nft.Not(loopback))
+		if t.cluster.IsValid() { // Other hosts' containers go by the relay too, which knows their rules.
+			clients = nft.Rule(clients, nft.Not(fromTunnel()))
+		}
+		return toPorts(clients)
 	}
 
 	// Through the uplink, a container would reach a published port as the
@@ -85,13 +91,27 @@ func (t *Table) inboundRules() []nft.Exprs {
 	}))
 }
 
+func (t *Table) outboundRules() (rules []nft.Exprs) {
+	if t.cluster.IsValid() {
+		// A published port's replica on another host must answer through this one.
+		rules = []nft.Exprs{
+			nft.Rule(toTunnel(), nft.Conntrack(expr.CtKeySTATUS, nft.StatusDNAT), nft.Not(nft.Address(nft.Source, t.cluster)), nft.Masquerade()),
+			nft.Rule(toTunnel(), accept()),
+		}
+	}
+	return append(rules, nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge()), nft.Masquerade()))
+}
+
 func (t *Table) forwardRules() []nft.Exprs {
-	rules := []nft.Exprs{
-		nft.Rule(nft.Not(toBridge()), accept()),
+	rules := []nft.Exprs{nft.Rule(nft.Not(toBridge()), accept())}
+	if t.cluster.IsValid() {
+		rules = []nft.Exprs{nft.Rule(nft.Not(toBridge()), nft.Not(toTunnel()), accept()), nft.Rule(fromTunnel(), accept())}
+	}
+	rules = append(rules,
 		nft.Rule(fromBridge(), accept()),
 		nft.Rule(nft.Conntrack(expr.CtKeySTATE, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), accept()),
 		nft.Rule(nft.Conntrack(expr.CtKeySTATUS, nft.StatusDNAT), accept()),
-	}
+	)
 	if !t.private {
 		mapped := within(t.targets, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)
 		rules = append(rules, nft.Rule(within(t.xdpLink, loadInputLink), mapped, accept()))

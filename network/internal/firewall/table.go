@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
+	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"yoq/network/internal/dataplane"
@@ -21,6 +22,7 @@ type Table struct {
 	table   *nftables.Table
 	flows   flowTable
 	subnet  netip.Prefix
+	cluster netip.Prefix // Not valid on a single host.
 	private bool
 
 	anyAddress, oneAddress portSets
@@ -37,7 +39,7 @@ type Table struct {
 // Open connects to nftables in the calling thread's network namespace, and
 // changes nothing yet. If that namespace is private, forwards are for clients
 // on the bridge, and the gateway is made to stand for the host.
-func Open(subnet netip.Prefix, private bool) (*Table, error) {
+func Open(subnet, cluster netip.Prefix, private bool) (*Table, error) {
 	// Closing a socket after a change waits for an RCU grace period: keep one.
 	conn, err := nftables.New(nftables.AsLasting())
 	if err != nil {
@@ -51,7 +53,7 @@ func Open(subnet netip.Prefix, private bool) (*Table, error) {
 	addr, protocol, port := nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService
 	concat := nftables.MustConcatSetType
 	return &Table{
-		conn: conn, table: table, flows: flows, subnet: subnet, private: private,
+		conn: conn, table: table, flows: flows, subnet: subnet, cluster: cluster, private: private,
 		anyAddress: newPortSets(table, "ports", protocol, port),
 		oneAddress: newPortSets(table, "address_ports", addr, protocol, port),
 		targets:    &nftables.Set{Table: table, Name: "xdp_targets", KeyType: concat(addr, protocol, port)},
@@ -94,9 +96,11 @@ func (t *Table) Install(host Host, forwards []Forward) error {
 
 	t.addChain("prerouting", nftables.ChainTypeNAT, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest, t.inboundRules()...)
 	t.addChain("forward", nftables.ChainTypeFilter, nftables.ChainHookForward, nftables.ChainPriorityFilter, t.forwardRules()...)
-	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource,
-		nft.Rule(nft.Address(nft.Source, t.subnet), nft.Not(nft.Address(nft.Destination, t.subnet)), nft.Not(toBridge()), nft.Masquerade()),
-	)
+	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource, t.outboundRules()...)
+	if t.cluster.IsValid() { // To other hosts' rules, the gateway's address would pass for a container's.
+		toGateway := nft.Address(nft.Destination, netip.PrefixFrom(dataplane.Gateway(t.subnet), 32))
+		t.addChain("input", nftables.ChainTypeFilter, nftables.ChainHookInput, nftables.ChainPriorityFilter, nft.Rule(fromTunnel(), toGateway, nft.Verdict(expr.VerdictDrop)))
+	}
 	return t.settle(op, byPort(forwards, nil))
 }
 

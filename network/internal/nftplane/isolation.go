@@ -38,7 +38,7 @@ func (d direction) isolation() string { return d.name + "_isolation" }
 func (p *Plane) isolationChain(d direction, depth int) chain {
 	gateway := dataplane.Gateway(p.subnet).AsSlice()
 	c := newChain(ipTable, d.isolation(),
-		nft.Rule(nft.Not(d.server.within(p.subnet)), back),
+		nft.Rule(nft.Not(d.server.within(p.containers)), back),
 		nft.Rule(d.server.is(gateway...), back),
 		nft.Rule(d.client.is(gateway...), back),
 	)

@@ -18,7 +18,8 @@ import (
 
 // Plane is the tables of one network namespace.
 type Plane struct {
-	subnet  netip.Prefix
+	subnet, containers netip.Prefix // The second has other hosts' too.
+
 	ns      *os.File
 	session *session
 	handle  *netlink.Handle // For links and tracked flows.
@@ -35,7 +36,7 @@ var _ dataplane.Plane = (*Plane)(nil)
 
 // Open must be called on a thread in the bridge's namespace. An earlier
 // Plane's tables stay in force until the first Apply.
-func Open(subnet netip.Prefix) (*Plane, error) {
+func Open(subnet, containers netip.Prefix) (*Plane, error) {
 	ns, err := netns.Current()
 	if err != nil {
 		return nil, err
@@ -44,7 +45,7 @@ func Open(subnet netip.Prefix) (*Plane, error) {
 	if err != nil {
 		return nil, errors.Join(explain("open netlink", err), ns.Close())
 	}
-	p := &Plane{subnet: subnet, ns: ns, handle: handle, session: &session{ns: ns}}
+	p := &Plane{subnet: subnet, containers: containers, ns: ns, handle: handle, session: &session{ns: ns}}
 	if err = p.session.dial(); err == nil {
 		err = prepareBridge(handle)
 	}

@@ -60,7 +60,7 @@ func inWorld(t *testing.T, ns nettest.Namespaces, body func(*world)) {
 		must(t, netlink.LinkAdd(w.bridge))
 		must(t, configure(dataplane.Bridge, gateway))
 		must(t, os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
-		table, err := firewall.Open(subnet, false)
+		table, err := firewall.Open(subnet, netip.Prefix{}, false)
 		must(t, err)
 		must(t, table.Install(firewall.Host{}, nil))
 		w.reopen()
@@ -86,7 +86,7 @@ func (w *world) reopen() {
 		must(w, w.plane.Close())
 	}
 	var err error
-	w.plane, err = Open(subnet)
+	w.plane, err = Open(subnet, subnet)
 	must(w, err)
 }
 

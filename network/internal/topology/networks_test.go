@@ -85,7 +85,7 @@ func wantedAnswer(members []*Member, client *Member, name string) netip.Addr {
 type kernel Update
 
 func newKernel(top *Topology) kernel {
-	k := kernel(New(subnet).All())
+	k := kernel(New(subnet, subnet).All())
 	k.apply(top.All())
 	return k
 }
@@ -113,7 +113,7 @@ func (k kernel) answer(client netip.Addr, name string) netip.Addr {
 
 func TestUpdatesGiveEachClientItsNamesAndPeers(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		top := New(subnet)
+		top := New(subnet, subnet)
 		k := newKernel(top)
 		t.Repeat(map[string]func(*rapid.T){
 			"put": func(t *rapid.T) { k.apply(top.Put(drawMember(t))) },
@@ -149,7 +149,7 @@ func TestUpdatesGiveEachClientItsNamesAndPeers(t *testing.T) {
 }
 
 func TestJoiningACrowdedNetworkCostsOneMember(t *testing.T) {
-	top, at := New(subnet), dataplane.Gateway(subnet)
+	top, at := New(subnet, subnet), dataplane.Gateway(subnet)
 	shop := Membership{Name: "shop", Isolated: true}
 	for i := range 250 {
 		shop.Reserved = append(shop.Reserved, fmt.Sprint("s", i))
@@ -168,7 +168,7 @@ func TestNoRuleOpensAnInternalNetwork(t *testing.T) {
 	targets := rapid.SampledFrom([]string{"0.0.0.0/0", "10.0.0.0/8", "10.42.0.0/16", "10.42.0.0/24", "10.42.0.1", "10.42.0.3", "203.0.113.1", "host.yoq.internal", "a"})
 	rules := rapid.SliceOf(rapid.Custom(func(t *rapid.T) Rule { return Rule{targets.Draw(t, "target"), rapid.Bool().Draw(t, "allow")} }))
 	rapid.Check(t, func(t *rapid.T) {
-		top := New(subnet)
+		top := New(subnet, subnet)
 		top.SetHost([]netip.Addr{addr("192.0.2.2")})
 		open := &Member{Addr: addr("10.42.9.1"), Rules: rules.Draw(t, "rules"), Learned: []Learned{{"a", addr("203.0.113.1")}}}
 		internal := *open

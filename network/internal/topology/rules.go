@@ -115,10 +115,10 @@ func (v verdicts) deny(all netip.Prefix) {
 func everywhere() netip.Prefix { return netip.PrefixFrom(netip.IPv4Unspecified(), 0) }
 
 // confine denies all but the containers of subnet, whose verdicts stay.
-func (v verdicts) confine(subnet netip.Prefix) {
+func (v verdicts) confine(subnet netip.Prefix, gateway netip.Addr) {
 	v[subnet] = v.on(subnet)
 	maps.DeleteFunc(v, func(p netip.Prefix, _ bool) bool { return p.Bits() < subnet.Bits() || !subnet.Overlaps(p) })
-	v[everywhere()], v[single(dataplane.Gateway(subnet))] = false, false
+	v[everywhere()], v[single(gateway)] = false, false
 }
 
 func (t *Topology) compile(m *Member) (rules []dataplane.Rule) {
@@ -153,7 +153,7 @@ func (t *Topology) verdicts(m *Member) verdicts {
 	}
 	// Whoever runs a domain chooses its addresses, so they open no way to a
 	// container, or into a range that is denied.
-	denied = append(denied, t.subnet)
+	denied = append(denied, t.containers)
 	for _, l := range m.Learned {
 		if m.AllowsDomain(l.Name) && !slices.ContainsFunc(denied, func(p netip.Prefix) bool { return p.Contains(l.Addr) }) {
 			add(single(l.Addr), true)
@@ -163,7 +163,7 @@ func (t *Topology) verdicts(m *Member) verdicts {
 		v[everywhere()] = false
 	}
 	if m.internal() {
-		v.confine(t.subnet)
+		v.confine(t.containers, dataplane.Gateway(t.subnet))
 	}
 	for _, group := range t.groups() {
 		v.deny(group)

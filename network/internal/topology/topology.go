@@ -105,9 +105,10 @@ func (x index[K]) move(addr netip.Addr, was, now []K) {
 
 // Topology is the containers of one bridge. It is not safe for concurrent use.
 type Topology struct {
-	subnet    netip.Prefix
-	hostAddrs []netip.Addr
-	members   map[netip.Addr]*Member
+	subnet     netip.Prefix
+	containers netip.Prefix // The subnet, or in a cluster every host's.
+	hostAddrs  []netip.Addr
+	members    map[netip.Addr]*Member
 
 	titled    index[string]                    // Who is meant by a target.
 	targeting index[string]                    // Who has a rule for it.
@@ -120,9 +121,9 @@ type Topology struct {
 }
 
 // New returns a topology with no members.
-func New(subnet netip.Prefix) *Topology {
+func New(subnet, containers netip.Prefix) *Topology {
 	return &Topology{
-		subnet: subnet, members: map[netip.Addr]*Member{}, vips: map[string]map[string]netip.Addr{},
+		subnet: subnet, containers: containers, members: map[netip.Addr]*Member{}, vips: map[string]map[string]netip.Addr{},
 		networks: map[string]*network{}, views: map[string]*view{}, lastID: uint32(dataplane.DefaultView),
 		titled: index[string]{}, targeting: index[string]{}, backends: index[netip.Addr]{},
 	}

@@ -31,7 +31,7 @@ func TestUpdatesAddUpToTheWhole(t *testing.T) {
 	rules := rapid.Custom(func(t *rapid.T) Rule { return Rule{targets.Draw(t, "target"), rapid.Bool().Draw(t, "allow")} })
 
 	rapid.Check(t, func(t *rapid.T) {
-		top := New(subnet)
+		top := New(subnet, subnet)
 		sum := top.All()
 		add := func(u Update) {
 			maps.Copy(sum.Endpoints, u.Endpoints)
@@ -90,7 +90,7 @@ func TestNarrowestRuleDecides(t *testing.T) {
 		{[]Rule{deny("*.example.com"), allow("www.example.com")}, []string{site, lan}},
 		{[]Rule{allow("example.com"), allow("*.ww.example.com")}, nil},
 	} {
-		top, client := New(subnet), &Member{Addr: addr("10.42.0.2"), Rules: tc.rules}
+		top, client := New(subnet, subnet), &Member{Addr: addr("10.42.0.2"), Rules: tc.rules}
 		for _, answer := range []string{site, lan, other} {
 			client.Learned = append(client.Learned, Learned{"www.example.com", addr(answer)})
 		}
@@ -109,7 +109,7 @@ func TestNarrowestRuleDecides(t *testing.T) {
 }
 
 func TestFullServiceIsRefused(t *testing.T) {
-	top, at := New(subnet), subnet.Addr()
+	top, at := New(subnet, subnet), subnet.Addr()
 	next := func() *Member {
 		at = at.Next()
 		return &Member{Addr: at, Services: []Service{{"web", "", addr("10.43.0.2")}}}
