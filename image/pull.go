@@ -3,6 +3,7 @@ package image
 import (
 	"context"
 	"fmt"
+	"io"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
@@ -13,33 +14,53 @@ import (
 // Pull fetches an image, from a mirror if one has it. Of a multi-platform image
 // it stores the chosen platform's manifest, whose digest the result has.
 func (l *Lease) Pull(ctx context.Context, ref Reference, opts Options) (*Image, error) {
-	img, err := l.pull(ctx, ref, opts)
+	p := &pull{lease: l, ref: ref, opts: opts}
+	var img *Image
+	err := p.try(ctx, func(client *registry.Client, m *manifest) (err error) {
+		img, err = p.download(ctx, client, m)
+		return err
+	})
 	if err != nil {
 		return nil, fmt.Errorf("pull %s: %w", ref.Familiar(), explainDiskError(err))
 	}
 	return img, nil
 }
 
-func (l *Lease) pull(ctx context.Context, ref Reference, opts Options) (img *Image, err error) {
-	p := &pull{lease: l, ref: ref, opts: opts}
-	if p.platform, err = parsePlatform(opts.Platform); err != nil {
-		return nil, err
+// Resolve returns what [Lease.Pull] would, but fetches no layer and stores nothing.
+func Resolve(ctx context.Context, ref Reference, opts Options) (o Outline, _ error) {
+	err := (&pull{ref: ref, opts: opts}).try(ctx, func(client *registry.Client, m *manifest) (err error) {
+		config := Blobs(func(ctx context.Context, _ Digest) (io.ReadCloser, error) { return client.Blob(ctx, m.Config, 0), nil })
+		if o, err = config.outline(ctx, m); err != nil {
+			return err
+		}
+		return checkPlatform(o.Config, opts)
+	})
+	if err != nil {
+		return o, fmt.Errorf("look up %s: %w", ref.Familiar(), err)
+	}
+	return o, nil
+}
+
+// try calls use with each endpoint that has the image's manifest, until that succeeds.
+func (p *pull) try(ctx context.Context, use func(*registry.Client, *manifest) error) (err error) {
+	if p.platform, err = parsePlatform(p.opts.Platform); err != nil {
+		return err
 	}
 	if p.limits, err = limitsFromEnv(); err != nil {
-		return nil, err
+		return err
 	}
-	endpoints, err := registry.Endpoints(ref.host)
+	endpoints, err := registry.Endpoints(p.ref.host)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for i, e := range endpoints {
-		img, err = p.from(ctx, e)
+		err = p.from(ctx, e, use)
 		if err == nil || ctx.Err() != nil || diskFull(err) || i == len(endpoints)-1 {
 			break
 		}
-		opts.warnf("skipping mirror %s: %v", e.Host, err)
+		p.opts.warnf("skipping mirror %s: %v", e.Host, err)
 	}
-	return img, err
+	return err
 }
 
 type pull struct {
@@ -50,19 +71,22 @@ type pull struct {
 	opts     Options
 }
 
-func (p *pull) from(ctx context.Context, e registry.Endpoint) (*Image, error) {
+func (p *pull) from(ctx context.Context, e registry.Endpoint, use func(*registry.Client, *manifest) error) error {
 	client, err := registry.Connect(ctx, e, p.ref.path, registry.Pull)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer client.Close()
 
 	m, err := p.resolve(ctx, client)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	crash.Point("pull.manifest")
+	return use(client, m)
+}
 
+func (p *pull) download(ctx context.Context, client *registry.Client, m *manifest) (*Image, error) {
 	src := &downloads{store: p.lease.store, client: client}
 	img, err := p.install(ctx, src, m)
 	if src.spoilt {

@@ -3,13 +3,16 @@ package main
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/api"
 	"yoq/internal/app"
 	"yoq/internal/certs"
 	"yoq/internal/certs/issuer"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/internal/textfile"
@@ -26,36 +29,40 @@ const maxPEM = 1 << 20
 
 func newCertInstallCommand() *cobra.Command {
 	var chainFile, keyFile string
+	install := func(name string, store func(api.CertificateRequest) error) error {
+		domain, err := certs.ParseDomain(name)
+		if err != nil {
+			return err
+		}
+		if chainFile == "" || keyFile == "" {
+			return fmt.Errorf("both files are needed; write yoq cert install %s --cert FILE --key FILE", domain)
+		}
+		chain, err := textfile.Read(chainFile, maxPEM)
+		if err != nil {
+			return fmt.Errorf("--cert: %w", err)
+		}
+		key := chain // A pipe can be read only once.
+		if keyFile != chainFile {
+			if key, err = textfile.Read(keyFile, maxPEM); err != nil {
+				return fmt.Errorf("--key: %w", err)
+			}
+		}
+		if err := store(api.CertificateRequest{Domain: domain, Chain: chain, Key: key}); err != nil {
+			return err
+		}
+		return printNames([]string{domain}, nil)
+	}
 	cmd := &cobra.Command{
 		Use: "install DOMAIN --cert FILE --key FILE", Short: "Store a certificate and its key", Args: takes(1, 1), DisableFlagsInUseLine: true,
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			domain, err := certs.ParseDomain(args[0])
-			if err != nil {
-				return err
-			}
-			if chainFile == "" || keyFile == "" {
-				return fmt.Errorf("both files are needed; write yoq cert install %s --cert FILE --key FILE", domain)
-			}
-			chain, err := textfile.Read(chainFile, maxPEM)
-			if err != nil {
-				return fmt.Errorf("--cert: %w", err)
-			}
-			key := chain // A pipe can be read only once.
-			if keyFile != chainFile {
-				if key, err = textfile.Read(keyFile, maxPEM); err != nil {
-					return fmt.Errorf("--key: %w", err)
-				}
-			}
-			pair, err := certs.ParsePair(chain, key)
-			if err == nil {
-				err = issuer.New(e).Install(ctx, domain, pair)
-			}
-			return printNames([]string{domain}, err)
+			return install(args[0], func(r api.CertificateRequest) error { return r.Install(ctx, e) })
 		}),
 	}
 	cmd.Flags().StringVar(&chainFile, "cert", "", "A PEM `file` with the certificate, and then any intermediates")
 	cmd.Flags().StringVar(&keyFile, "key", "", "A PEM `file` with the private key; it may be the same one")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		return install(args[0], func(r api.CertificateRequest) error { return wire.Send(ctx, c, http.MethodPost, "/v1/certificates", r) })
+	})
 }
 
 func newCertListCommand() *cobra.Command {
@@ -71,18 +78,24 @@ func newCertListCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		list, err := wire.Get[[]issuer.Certificate](ctx, c, "/v1/certificates")
+		if err != nil {
+			return err
+		}
+		return view.Certificates(os.Stdout, json, list)
+	})
 }
 
 func newCertRmCommand() *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: "rm DOMAIN...", Aliases: []string{"remove"}, Short: "Remove certificates, and stop renewing them", Args: takes(1, unlimited),
 		ValidArgsFunction: complete(certifiedDomains),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, domains []string) error {
 			defer e.Announce()
 			return forEach(domains, func(domain string) (string, error) { return domain, issuer.New(e).Remove(ctx, domain) })
 		}),
-	}
+	}, deleting("/v1/certificates"))
 }
 
 func certifiedDomains(ctx context.Context, e *engine.Engine) []string {

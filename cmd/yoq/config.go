@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
@@ -43,7 +45,17 @@ func newConfigSetCommand() *cobra.Command {
 	}
 	cmd.Flags().StringArrayVar(&values, "value", nil, "The content, as `text`")
 	cmd.Flags().StringArrayVar(&files, "file", nil, "Take the content from a `file`")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		content, err := readConfig(values, append(files, args[1:]...))
+		if err != nil {
+			return err
+		}
+		ref, err := wire.Upload[container.ConfigRef](ctx, c, http.MethodPut, pathOf("v1", "configs", args[0]), content)
+		if err == nil {
+			_, err = fmt.Println(ref)
+		}
+		return err
+	})
 }
 
 // readConfig stops reading just past the limit, which the engine enforces.
@@ -84,7 +96,7 @@ func rollOutConfig(ctx context.Context, m *app.Manager, ref container.ConfigRef)
 }
 
 func newConfigGetCommand() *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: "get NAME[@VERSION]", Short: "Print a version of a config, by default the latest", Args: takes(1, 1), ValidArgsFunction: completeFirst(configNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			ref, err := container.ParseConfigRef(args[0])
@@ -97,7 +109,15 @@ func newConfigGetCommand() *cobra.Command {
 			}
 			return err
 		}),
-	}
+	}, func(ctx context.Context, c *wire.Client, args []string) error {
+		content, err := c.Open(ctx, http.MethodGet, pathOf("v1", "configs", args[0]), nil)
+		if err != nil {
+			return err
+		}
+		defer content.Close()
+		_, err = io.Copy(os.Stdout, content)
+		return err
+	})
 }
 
 func newConfigListCommand() *cobra.Command {
@@ -113,7 +133,7 @@ func newConfigListCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, listing(view.Configs, &json, "/v1/configs"))
 }
 
 func newConfigHistoryCommand() *cobra.Command {
@@ -129,28 +149,22 @@ func newConfigHistoryCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		return printRemote(ctx, c, view.Configs, json, pathOf("v1", "configs", args[0], "history"))
+	})
 }
 
 func newConfigRmCommand() *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: "rm NAME[@VERSION]...", Aliases: []string{"remove"}, Short: "Remove configs, or versions of them, that nothing needs",
 		Args: takes(1, unlimited), ValidArgsFunction: complete(configNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return forEach(args, func(arg string) (string, error) {
-				ref, err := container.ParseConfigRef(arg)
-				if err == nil && ref.Version == 0 && arg != ref.Name { // "@latest" must not mean all.
-					var latest state.Config
-					latest, err = e.DB().Config(ctx, ref)
-					ref = latest.ConfigRef
-				}
-				if err != nil {
-					return "", err
-				}
-				return ref.String(), e.DB().DeleteConfig(ctx, ref)
+				ref, err := e.RemoveConfig(ctx, arg)
+				return ref.String(), err
 			})
 		}),
-	}
+	}, deleting("/v1/configs"))
 }
 
 func newConfigShowCommand() *cobra.Command {

@@ -4,13 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/api"
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/manifest"
@@ -40,6 +43,17 @@ func (f *sourceFlags) appName(ctx context.Context, m *app.Manager, deleting bool
 	return name, nil
 }
 
+// remoteName is appName where nothing was applied from.
+func (f *sourceFlags) remoteName() (string, error) {
+	loaded, err := manifest.Load(f.Source)
+	if err == nil {
+		return loaded.App, nil
+	} else if f.Name != "" {
+		return f.Name, nil
+	}
+	return "", explainInvalid(err)
+}
+
 func newDownCommand(source *sourceFlags) *cobra.Command {
 	var volumes bool
 	var timeout *time.Duration
@@ -59,7 +73,17 @@ func newDownCommand(source *sourceFlags) *cobra.Command {
 	timeoutFlag(flags, &timeout)
 	flags.BoolVarP(&volumes, "volumes", "v", false, "Remove its volumes and its history too")
 	alwaysHolds(flags, "remove-orphans")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		name, err := source.remoteName()
+		if err != nil {
+			return err
+		}
+		asked := api.DownRequest{Volumes: volumes}
+		if timeout != nil {
+			asked.Timeout = new(int32(timeout.Seconds()))
+		}
+		return wire.Send(ctx, c, http.MethodPost, pathOf("apps", name, "down"), asked)
+	})
 }
 
 func newRunWorkerCommand() *cobra.Command {
@@ -90,5 +114,15 @@ func newRunWorkerCommand() *cobra.Command {
 	flags.BoolVarP(&interactive, "interactive", "i", false, "Pass the input on")
 	flags.BoolVar(&options.Alone, "no-deps", false, "Do not start what it depends on")
 	flags.BoolVar(&options.Sensitive, "allow-sensitive-mount", false, "Allow mounting the host's system directories and yoq's state")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		if len(args) > 1 || interactive || options.Alone || options.Sensitive {
+			return errors.New("a server runs a worker as its release has it; drop the command and the other flags, or --server")
+		}
+		source.Wanted = args
+		name, err := source.remoteName()
+		if err != nil {
+			return err
+		}
+		return runRemoteWorker(ctx, c, name, args[0])
+	})
 }

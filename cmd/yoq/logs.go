@@ -58,7 +58,7 @@ func newLogsCommand() *cobra.Command {
 		}),
 	}
 	f.register(cmd.Flags())
-	return cmd
+	return withServer(cmd, f.remote)
 }
 
 func (f *logFlags) printMerged(ctx context.Context, m *app.Manager, name string, services []string, merger console.Merger) error {

@@ -2,11 +2,13 @@ package main
 
 import (
 	"context"
+	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"yoq/internal/api"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 	"yoq/internal/view"
@@ -27,23 +29,27 @@ func newPolicyCommand() *cobra.Command {
 }
 
 func newRuleCommand(action network.Action, summary string) *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: string(action) + " SOURCE TARGET", Short: summary, Long: summary + "." + policyHelp,
 		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return api.Audited(ctx, e.DB(), "policy_set", args[0]+"/"+args[1]+" "+string(action), e.SetPolicy(ctx, action, args[0], args[1]))
 		}),
-	}
+	}, func(ctx context.Context, c *wire.Client, args []string) error {
+		return wire.Send(ctx, c, http.MethodPost, "/v1/policies", view.Policy{Source: args[0], Target: args[1], Action: action})
+	})
 }
 
 func newPolicyRmCommand() *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: "rm SOURCE TARGET", Aliases: []string{"remove"}, Short: "Remove a rule",
 		Args: takes(2, 2), ValidArgsFunction: complete(serviceNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			return api.Audited(ctx, e.DB(), "policy_delete", args[0]+"/"+args[1], e.RemovePolicy(ctx, args[0], args[1]))
 		}),
-	}
+	}, func(ctx context.Context, c *wire.Client, args []string) error {
+		return wire.Send(ctx, c, http.MethodDelete, pathOf("v1", "policies", args[0], args[1]), wire.Nothing{})
+	})
 }
 
 func newPolicyListCommand() *cobra.Command {
@@ -61,5 +67,5 @@ func newPolicyListCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, listing(view.Policies, &json, "/v1/policies"))
 }

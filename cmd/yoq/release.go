@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -12,7 +14,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/api"
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/rollout"
 	"yoq/internal/view"
@@ -31,7 +35,8 @@ func (f *appFlag) register(cmd *cobra.Command) {
 	cmd.ValidArgsFunction = completeFirst(appNames)
 }
 
-func (f appFlag) name(ctx context.Context, m *app.Manager, args []string) (string, error) {
+// name takes the app that was applied from here, if there is one.
+func (f appFlag) name(here string, args []string) (string, error) {
 	switch named := f != "" && f != thisApp; {
 	case named && len(args) > 0:
 		return "", fmt.Errorf("unexpected argument %q; name the app once", args[0])
@@ -40,7 +45,7 @@ func (f appFlag) name(ctx context.Context, m *app.Manager, args []string) (strin
 	case len(args) > 0:
 		return args[0], nil
 	}
-	if here := m.Here(ctx); here != "" {
+	if here != "" {
 		return here, nil
 	}
 	if loaded, err := manifest.Load(manifest.Source{}); err == nil {
@@ -55,7 +60,7 @@ func (f appFlag) subject(ctx context.Context, m *app.Manager, args []string) (na
 	if f == "" && len(args) > 0 {
 		return m.Find(ctx, args[0])
 	}
-	name, err = f.name(ctx, m, args)
+	name, err = f.name(m.Here(ctx), args)
 	return name, "", err
 }
 
@@ -66,7 +71,12 @@ func newStatusCommand() *cobra.Command {
 		Use: "status [flags] [--app] [APP]", Short: "Show apps' services or, with --app, one's release", Args: takes(0, 1),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
 			if which != "" {
-				return printAppStatus(ctx, m, which, args, json)
+				name, err := which.name(m.Here(ctx), args)
+				if err != nil {
+					return err
+				}
+				summary, err := m.Summary(ctx, name)
+				return printAppStatus(view.NewAppStatus(summary), json, err)
 			}
 			if len(args) > 0 {
 				if _, err := m.Summary(ctx, args[0]); err != nil {
@@ -89,26 +99,31 @@ func newStatusCommand() *cobra.Command {
 	which.register(cmd)
 	jsonFlag(cmd, &json)
 	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "Show workers, crons and each container too")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		return printRemoteStatus(ctx, c, which, args, json, verbose)
+	})
 }
 
-func printAppStatus(ctx context.Context, m *app.Manager, which appFlag, args []string, json bool) error {
-	name, err := which.name(ctx, m, args)
-	if err != nil {
-		return err
-	}
-	summary, err := m.Summary(ctx, name)
+func printAppStatus(s view.AppStatus, json bool, err error) error {
 	if err != nil {
 		return err
 	} else if json {
-		return view.JSON(os.Stdout, view.NewAppStatus(summary))
+		return view.JSON(os.Stdout, s)
 	}
-	return view.NewAppStatus(summary).Print(os.Stdout)
+	return s.Print(os.Stdout)
 }
 
 func newAppsCommand() *cobra.Command {
 	var json, failed, inProgress bool
 	var status string
+	print := func(all []view.AppStatus) error {
+		return view.Apps.Print(os.Stdout, json, slices.DeleteFunc(all, func(s view.AppStatus) bool {
+			is := func(words ...string) bool {
+				return slices.Contains(words, string(s.Status)) || slices.Contains(words, s.State)
+			}
+			return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !is("failed", "partially_failed", "blocked", "degraded")
+		}))
+	}
 	cmd := &cobra.Command{
 		Use: "apps [flags]", Short: "List apps, each with its current release", Args: takes(0, 0),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, _ []string) error {
@@ -116,12 +131,7 @@ func newAppsCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return view.Apps.Print(os.Stdout, json, slices.DeleteFunc(view.Map(summaries, view.NewAppStatus), func(s view.AppStatus) bool {
-				is := func(words ...string) bool {
-					return slices.Contains(words, string(s.Status)) || slices.Contains(words, s.State)
-				}
-				return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !is("failed", "partially_failed", "blocked", "degraded")
-			}))
+			return print(view.Map(summaries, view.NewAppStatus))
 		}),
 	}
 	jsonFlag(cmd, &json)
@@ -129,7 +139,13 @@ func newAppsCommand() *cobra.Command {
 		"pending", "in_progress", "completed", "partially_failed", "failed", "rolled_back", "superseded", "starting", "rolling", "stable", "blocked", "degraded")))
 	cmd.Flags().BoolVar(&failed, "failed", false, "Only those that have failed or are blocked")
 	cmd.Flags().BoolVar(&inProgress, "in-progress", false, "Only those with a rollout under way")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		all, err := wire.Get[[]view.AppStatus](ctx, c, "/apps")
+		if err != nil {
+			return err
+		}
+		return print(all)
+	})
 }
 
 func newHistoryCommand() *cobra.Command {
@@ -152,8 +168,16 @@ func newHistoryCommand() *cobra.Command {
 	}
 	which.register(cmd)
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		name, service, err := which.remoteSubject(args)
+		if err != nil {
+			return err
+		}
+		return printRemote(ctx, c, view.History, json, pathOf("apps", name, "history")+"?service="+url.QueryEscape(service))
+	})
 }
+
+var errReleaseOfService = errors.New("--release is of a whole app; write --app in place of the service")
 
 func newRollbackCommand() *cobra.Command {
 	var which appFlag
@@ -166,7 +190,7 @@ func newRollbackCommand() *cobra.Command {
 			if err != nil {
 				return err
 			} else if service != "" && id != "" {
-				return errors.New("--release is of a whole app; write --app in place of the service")
+				return errReleaseOfService
 			} else if service != "" {
 				return printEarlierService(ctx, m, name, service)
 			}
@@ -183,7 +207,15 @@ func newRollbackCommand() *cobra.Command {
 	jsonFlag(cmd, &json)
 	cmd.Flags().StringVar(&id, "release", "", "Go back to the release with this `id` (default the previous successful one)")
 	cmd.Flags().BoolVar(&print, "print", false, "Print the release's snapshot, and apply nothing")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		name, service, err := which.remoteSubject(args)
+		if err != nil {
+			return err
+		} else if service != "" && id != "" {
+			return errReleaseOfService
+		}
+		return remoteRollback(ctx, c, name, api.RollbackRequest{Release: id, Print: print, Service: service}, json)
+	})
 }
 
 func printEarlierService(ctx context.Context, m *app.Manager, name, service string) error {
@@ -205,24 +237,34 @@ func newRolloutCommand() *cobra.Command {
 func newControlCommand(verb, summary string, control rollout.Control) *cobra.Command {
 	var which appFlag
 	var json bool
+	print := func(name, release string, err error) error {
+		if err != nil {
+			return err
+		} else if json {
+			return view.JSON(os.Stdout, map[string]string{"app_name": name, "release_id": release, "rollout_control_state": string(control)})
+		}
+		_, err = fmt.Printf("%s: the rollout of release %s is %s\n", name, release, control)
+		return err
+	}
 	cmd := &cobra.Command{
 		Use: verb + " [flags] [--app] [APP]", Short: summary, Args: takes(0, 1),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
-			name, err := which.name(ctx, m, args)
+			name, err := which.name(m.Here(ctx), args)
 			if err != nil {
 				return err
 			}
 			r, err := m.Control(ctx, name, control)
-			if err != nil {
-				return err
-			} else if json {
-				return view.JSON(os.Stdout, map[string]string{"app_name": name, "release_id": r.ID, "rollout_control_state": string(control)})
-			}
-			_, err = fmt.Printf("%s: the rollout of release %s is %s\n", name, r.ID, control)
-			return err
+			return print(name, r.ID, err)
 		}),
 	}
 	which.register(cmd)
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		name, err := which.name("", args)
+		if err != nil {
+			return err
+		}
+		answer, err := wire.Call[map[string]string](ctx, c, http.MethodPost, pathOf("apps", name, "rollout", verb), wire.Nothing{})
+		return print(name, answer["release_id"], err)
+	})
 }

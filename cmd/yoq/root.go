@@ -34,6 +34,7 @@ func newRootCommand() *cobra.Command {
 		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand(), newCertCommand())
 	section("Server", newServeCommand(), newTokenCommand(), newAuditCommand(), newS3Command())
+	section("Cluster", newInitServerCommand(), newJoinCommand(), newNodesCommand(), newNodeDrainCommand(), newClusterCommand(), newUpgradeCommand())
 	section("Management",
 		group("container", "Manage containers", append(containerCommands(),
 			aliased(newPsCommand("ls"), "list", "ps"), newInspectCommand(inspectContainer), newContainerPruneCommand())...),

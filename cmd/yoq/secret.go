@@ -13,6 +13,7 @@ import (
 	"golang.org/x/term"
 
 	"yoq/internal/api"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
@@ -23,7 +24,7 @@ import (
 func newSecretCommand() *cobra.Command {
 	return group("secret", "Manage secrets",
 		newSecretSetCommand(), newSecretGetCommand(), newSecretListCommand(),
-		aliased(forSecrets("rm", "secret_delete", "Remove secrets that no container has", (*engine.Engine).RemoveSecret), "remove"),
+		withServer(aliased(forSecrets("rm", "secret_delete", "Remove secrets that no container has", (*engine.Engine).RemoveSecret), "remove"), deleting("/v1/secrets")),
 		forSecrets("rotate", "secret_rotate", "Encrypt secrets afresh, with the same values", (*engine.Engine).RotateSecret))
 }
 
@@ -53,7 +54,13 @@ func newSecretSetCommand() *cobra.Command {
 	cmd.SetFlagErrorFunc(func(*cobra.Command, error) error { return misuse })
 	cmd.Flags().StringArrayVar(&given, "value", nil, "The `value`; other users can see it in ps")
 	cmd.Flags().StringArrayVar(&files, "file", nil, "Take a `file`'s bytes as they are; - is stdin")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		value, err := readSecret(append(given, args[1:]...), files)
+		if err != nil {
+			return err
+		}
+		return setRemoteSecret(ctx, c, args[0], value)
+	})
 }
 
 // readSecret stops reading a little past the limit, which the engine enforces.
@@ -104,18 +111,22 @@ func newSecretGetCommand() *cobra.Command {
 
 func newSecretListCommand() *cobra.Command {
 	var json bool
+	print := func(names []string, err error) error {
+		if err == nil && json {
+			return view.JSON(os.Stdout, append([]string{}, names...))
+		}
+		return printNames(names, err)
+	}
 	cmd := &cobra.Command{
 		Use: "list", Aliases: []string{"ls"}, Short: "List the secrets' names", Args: takes(0, 0),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			names, err := e.SecretNames(ctx)
-			if err == nil && json {
-				return view.JSON(os.Stdout, append([]string{}, names...))
-			}
-			return printNames(names, err)
+			return print(e.SecretNames(ctx))
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		return print(wire.Get[[]string](ctx, c, "/v1/secrets"))
+	})
 }
 
 func forSecrets(name, audit, summary string, act func(*engine.Engine, context.Context, string) error) *cobra.Command {

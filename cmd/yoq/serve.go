@@ -12,6 +12,7 @@ import (
 	"strconv"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
@@ -23,12 +24,34 @@ import (
 )
 
 type serveFlags struct {
-	port      uint16
-	s3Bind    netip.Addr
-	s3Port    uint16
+	port   uint16
+	s3Bind netip.Addr
+	s3Port uint16
+	proxyFlags
+	log logFlag
+}
+
+type proxyFlags struct {
 	proxyBind netip.Addr
 	proxyPort uint16
-	logFormat string
+}
+
+func (f *proxyFlags) register(flags *pflag.FlagSet) {
+	flags.Func("http-proxy-bind", "Have apps' HTTP routes listen on this `address`", one(&f.proxyBind, container.ParseAddr))
+	flags.Func("http-proxy-port", "Have them listen on this `port`", one(&f.proxyPort, parsePort))
+}
+
+type logFlag string
+
+func (f *logFlag) register(flags *pflag.FlagSet) {
+	flags.Func("log-format", "Write the log in this `format`: json or text (default json)", one((*string)(f), oneOf("json", "text")))
+}
+
+func (f logFlag) logger() *slog.Logger {
+	if f == "text" {
+		return slog.New(slog.NewTextHandler(os.Stderr, nil))
+	}
+	return slog.New(slog.NewJSONHandler(os.Stderr, nil))
 }
 
 func newServeCommand() *cobra.Command {
@@ -43,9 +66,8 @@ func newServeCommand() *cobra.Command {
 	flags.Func("port", "Serve the API on this `port` (default 7700)", one(&f.port, parsePort))
 	flags.Func("s3-port", "Also serve S3 on this `port`, to clients that sign with the keys of \"yoq s3 credentials\"", one(&f.s3Port, parsePort))
 	flags.Func("s3-bind", "Have that port on this `address` (default 127.0.0.1)", one(&f.s3Bind, container.ParseAddr))
-	flags.Func("http-proxy-bind", "While this runs, have apps' HTTP routes listen on this `address`", one(&f.proxyBind, container.ParseAddr))
-	flags.Func("http-proxy-port", "While this runs, have them listen on this `port`", one(&f.proxyPort, parsePort))
-	flags.Func("log-format", "Write the log in this `format`: json or text (default json)", one(&f.logFormat, oneOf("json", "text")))
+	f.register(flags)
+	f.log.register(flags)
 	return cmd
 }
 
@@ -59,10 +81,7 @@ func parsePort(s string) (uint16, error) {
 
 func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {
 	ctx, again := console.Interrupts(ctx)
-	log := slog.New(slog.NewJSONHandler(os.Stderr, nil))
-	if f.logFormat == "text" {
-		log = slog.New(slog.NewTextHandler(os.Stderr, nil))
-	}
+	log := f.log.logger()
 	home, err := engine.Home()
 	if err != nil {
 		return err

@@ -9,7 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/api"
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/view"
 )
@@ -17,10 +19,10 @@ import (
 func newServiceCommand() *cobra.Command {
 	return group("service", "Manage apps' services, and those that containers join with --network-alias",
 		newServiceListCommand(), newDrainCommand(), newScaleCommand(),
-		newOverrideCommand("pause", "Take services out of traffic, and leave them running", (*app.Manager).Pause, true),
-		newOverrideCommand("play", "Give paused services traffic again", (*app.Manager).Pause, false),
-		newOverrideCommand("disable", "Stop services, and keep them stopped", (*app.Manager).Disable, true),
-		newOverrideCommand("enable", "Start disabled services again", (*app.Manager).Disable, false))
+		newOverrideCommand("pause", "Take services out of traffic, and leave them running", api.OverrideRequest{Paused: new(true)}),
+		newOverrideCommand("play", "Give paused services traffic again", api.OverrideRequest{Paused: new(false)}),
+		newOverrideCommand("disable", "Stop services, and keep them stopped", api.OverrideRequest{Disabled: new(true)}),
+		newOverrideCommand("enable", "Start disabled services again", api.OverrideRequest{Disabled: new(false)}))
 }
 
 // findService takes "NAME" or "APP/NAME", or a name within the app of an --app flag.
@@ -31,7 +33,7 @@ func findService(ctx context.Context, m *app.Manager, within, ref string) (name,
 	return m.Find(ctx, ref)
 }
 
-func newOverrideCommand(verb, summary string, set func(*app.Manager, context.Context, string, string, bool) error, to bool) *cobra.Command {
+func newOverrideCommand(verb, summary string, change api.OverrideRequest) *cobra.Command {
 	var within string
 	cmd := &cobra.Command{
 		Use: verb + " [flags] SERVICE...", Short: summary, Args: takes(1, unlimited), ValidArgsFunction: complete(workloadNames),
@@ -41,12 +43,22 @@ func newOverrideCommand(verb, summary string, set func(*app.Manager, context.Con
 				if err != nil {
 					return "", err
 				}
-				return ref, set(m, ctx, name, service, to)
+				return ref, change.Apply(ctx, m, name, service)
 			})
 		}),
 	}
 	cmd.Flags().StringVar(&within, "app", "", "The `name` of their app")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, refs []string) error {
+		return forEach(refs, func(ref string) (string, error) { return ref, overrideRemote(ctx, c, within, ref, change) })
+	})
+}
+
+func parseScale(args []string) (ref string, replicas int, err error) {
+	ref, count, _ := strings.Cut(strings.Join(args, "="), "=") // Docker writes web=3.
+	if replicas, err = strconv.Atoi(count); err != nil {
+		err = fmt.Errorf("%q is not a number of replicas; write `yoq service scale %s 3`", count, ref)
+	}
+	return ref, replicas, err
 }
 
 func newScaleCommand() *cobra.Command {
@@ -54,10 +66,9 @@ func newScaleCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "scale [flags] SERVICE REPLICAS", Short: "Change a service's number of replicas", Args: takes(1, 2), ValidArgsFunction: completeFirst(workloadNames),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
-			ref, count, _ := strings.Cut(strings.Join(args, "="), "=") // Docker writes web=3.
-			replicas, err := strconv.Atoi(count)
+			ref, replicas, err := parseScale(args)
 			if err != nil {
-				return fmt.Errorf("%q is not a number of replicas; write `yoq service scale %s 3`", count, ref)
+				return err
 			}
 			name, service, err := findService(ctx, m, within, ref)
 			if err != nil {
@@ -67,7 +78,13 @@ func newScaleCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().StringVar(&within, "app", "", "The `name` of its app")
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		ref, replicas, err := parseScale(args)
+		if err != nil {
+			return err
+		}
+		return overrideRemote(ctx, c, within, ref, api.OverrideRequest{Replicas: &replicas})
+	})
 }
 
 func newServiceListCommand() *cobra.Command {

@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"yoq/image"
-	"yoq/internal/doctor"
 	"yoq/internal/engine"
 	"yoq/internal/view"
 )
@@ -118,31 +117,6 @@ func newInfoCommand() *cobra.Command {
 				{"Containers:", fmt.Sprintf("%d (%d running)", s.Containers, s.Running)}, {"Images:", fmt.Sprint(s.Images)},
 			})
 		}),
-	}
-	jsonFlag(cmd, &json)
-	return cmd
-}
-
-func newDoctorCommand() *cobra.Command {
-	var json bool
-	cmd := &cobra.Command{
-		Use: "doctor", Short: "Check what this machine lets yoq do", Args: takes(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			home, err := engine.Home()
-			if err != nil {
-				return err
-			}
-			checks := engine.Diagnose(cmd.Context(), home)
-			if json {
-				err = view.JSON(os.Stdout, checks)
-			} else {
-				err = view.Table(os.Stdout, view.Map(checks, func(c doctor.Check) []string { return []string{string(c.Status), c.Name, c.Message} }))
-			}
-			if err == nil && slices.ContainsFunc(checks, func(c doctor.Check) bool { return c.Status == doctor.Fail }) {
-				return exitError{status: 1}
-			}
-			return err
-		},
 	}
 	jsonFlag(cmd, &json)
 	return cmd

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"yoq/internal/api"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 	"yoq/internal/view"
@@ -23,19 +25,21 @@ func newTokenCreateCommand() *cobra.Command {
 	var scopes []api.Scope
 	var ttl time.Duration
 	var json bool
+	print := func(made view.SecretToken, err error) error {
+		if err == nil && json {
+			return view.JSON(os.Stdout, made)
+		} else if err == nil {
+			_, err = fmt.Println(made.Token)
+		}
+		return err
+	}
 	cmd := &cobra.Command{
 		Use: "create [flags] NAME", Short: "Make a token, and print it this once", Args: takes(1, 1),
 		Long: "Make a token, and print it this once.\n\nA scope is *, or a resource with :read, :write or :*. The resources are\n" +
 			strings.Join(api.Resources(), ", ") + ".",
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			token, stored, err := api.CreateToken(ctx, e.DB(), args[0], scopes, ttl)
-			if err != nil {
-				return err
-			} else if json {
-				return view.JSON(os.Stdout, map[string]string{"name": stored.Name, "scopes": view.NewToken(stored).Scopes, "token": token})
-			}
-			_, err = fmt.Println(token)
-			return err
+			return print(view.NewSecretToken(stored, token), api.Audited(ctx, e.DB(), "token_create", args[0], err))
 		}),
 	}
 	cmd.Flags().Func("scope", "Grant a `scope`, such as apps:read; repeat it, or join them with commas", func(list string) error {
@@ -48,7 +52,9 @@ func newTokenCreateCommand() *cobra.Command {
 	})
 	cmd.Flags().Func("ttl", "Let it expire after this `time`, such as 30d (default never)", one(&ttl, api.ParseTTL))
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		return print(wire.Call[view.SecretToken](ctx, c, http.MethodPost, "/v1/tokens", api.TokenRequest{Name: args[0], Scopes: scopes, TTL: int64(ttl.Seconds())}))
+	})
 }
 
 func newTokenListCommand() *cobra.Command {
@@ -64,16 +70,18 @@ func newTokenListCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, listing(view.Tokens, &json, "/v1/tokens"))
 }
 
 func newTokenRevokeCommand() *cobra.Command {
-	return &cobra.Command{
+	return withServer(&cobra.Command{
 		Use: "revoke NAME...", Short: "End tokens at once", Args: takes(1, unlimited), ValidArgsFunction: complete(tokenNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, names []string) error {
-			return forEach(names, func(name string) (string, error) { return name, api.RevokeToken(ctx, e.DB(), name) })
+			return forEach(names, func(name string) (string, error) {
+				return name, api.Audited(ctx, e.DB(), "token_revoke", name, api.RevokeToken(ctx, e.DB(), name))
+			})
 		}),
-	}
+	}, deleting("/v1/tokens"))
 }
 
 func tokenNames(ctx context.Context, e *engine.Engine) []string {
@@ -99,5 +107,7 @@ func newAuditCommand() *cobra.Command {
 	}
 	cmd.Flags().IntVar(&limit, "limit", api.DefaultAuditLimit, "List at most this `number` of entries")
 	jsonFlag(cmd, &json)
-	return cmd
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		return printRemote(ctx, c, view.Audit, json, fmt.Sprint("/v1/audit?limit=", limit))
+	})
 }

@@ -79,7 +79,7 @@ func newUpCommand(source *sourceFlags) *cobra.Command {
 				return err
 			}
 			if f.dryRun {
-				return f.printDiff(ctx, m, loaded)
+				return f.printDiff(m.Diff(ctx, loaded, f.Options))
 			}
 			if f.exitFrom != "" && !slices.ContainsFunc(loaded.Services, func(s manifest.Service) bool { return s.Name == f.exitFrom }) {
 				return fmt.Errorf("the app has no service %q to take the exit status from; name one of its own", f.exitFrom)
@@ -91,11 +91,10 @@ func newUpCommand(source *sourceFlags) *cobra.Command {
 		}),
 	}
 	f.register(cmd)
-	return cmd
+	return withServer(cmd, f.remote)
 }
 
-func (f *upFlags) printDiff(ctx context.Context, m *app.Manager, loaded *manifest.App) error {
-	diff, err := m.Diff(ctx, loaded, f.Options)
+func (f *upFlags) printDiff(diff app.Diff, err error) error {
 	if err != nil {
 		return err
 	} else if f.json {
@@ -114,15 +113,22 @@ func awaitRelease(ctx context.Context, m *app.Manager, json bool, apply func(con
 		return exitError{128 + int(unix.SIGINT), errors.Join(cause, m.HandOver())}
 	case ctx.Err() != nil && err != nil:
 		return exitError{status: 128 + int(unix.SIGINT)}
-	case json && r.ID != "":
-		return errors.Join(err, view.JSON(os.Stdout, view.NewReport(r)))
-	case err != nil:
+	case r.ID == "":
 		return err
 	}
-	outcome := fmt.Sprint(len(r.Rollout.Targets), " started")
-	if len(r.Rollout.Targets) == 0 {
+	return printOutcome(view.NewReport(r), json, err)
+}
+
+func printOutcome(r view.Report, json bool, err error) error {
+	if json {
+		return errors.Join(err, view.JSON(os.Stdout, r))
+	} else if err != nil {
+		return err
+	}
+	outcome := fmt.Sprint(len(r.Targets), " started")
+	if len(r.Targets) == 0 {
 		outcome = "nothing to start"
 	}
-	_, err = fmt.Printf("%s: release %s is completed, %s\n", r.Snapshot.App, r.ID, outcome)
+	_, err = fmt.Printf("%s: release %s is completed, %s\n", r.App, r.ReleaseID, outcome)
 	return err
 }

@@ -14,7 +14,13 @@ func (s *Server) health(w http.ResponseWriter, _ *http.Request) error {
 }
 
 func (s *Server) getVersion(w http.ResponseWriter, _ *http.Request) error {
-	return reply(w, map[string]string{"version": s.version})
+	return reply(w, Version{s.version, s.cluster != nil})
+}
+
+// Version tells a client what it is talking to.
+type Version struct {
+	Version string `json:"version"`
+	Cluster bool   `json:"cluster,omitempty"`
 }
 
 func (s *Server) openAPI(w http.ResponseWriter, _ *http.Request) error {

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -8,6 +9,7 @@ import (
 
 	"yoq/internal/dashboard"
 	"yoq/internal/engine"
+	"yoq/runtime"
 )
 
 const (
@@ -18,7 +20,7 @@ const (
 // followAppLogs streams an app's output as lines of JSON, through restarts and
 // replacements, until the client leaves or its token ends.
 func (s *Server) followAppLogs(w http.ResponseWriter, r *http.Request) error {
-	tail, err := queryCount(r, "tail", 100)
+	options, err := logOptions(r)
 	if err != nil {
 		return err
 	}
@@ -29,6 +31,8 @@ func (s *Server) followAppLogs(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	if r.Method == http.MethodHead {
 		return nil
+	} else if !options.Follow {
+		return s.sendWholeLogs(w, r, options)
 	}
 
 	ctx, cancel := context.WithCancel(r.Context())
@@ -41,13 +45,40 @@ func (s *Server) followAppLogs(w http.ResponseWriter, r *http.Request) error {
 		defer cancel()
 		s.sendLogs(ctx, w, r, &spool)
 	}()
-	err = s.apps.Follow(ctx, name, r.URL.Query()["service"], engine.LogOptions{Tail: tail}, spool.Add)
+	err = s.apps.Follow(ctx, name, r.URL.Query()["service"], options, spool.Add)
 	if ctx.Err() != nil {
 		err = nil
 	}
 	cancel()
 	<-sent
 	return err
+}
+
+func logOptions(r *http.Request) (o engine.LogOptions, err error) {
+	switch query := r.URL.Query(); query.Get("tail") {
+	case "all":
+		o.Tail = -1
+	case "none":
+	default:
+		o.Tail, err = queryCount(r, "tail", 100)
+	}
+	since, sinceErr := queryCount(r, "since", 0)
+	follow, followErr := queryBool(r, "follow")
+	o.Since, o.Follow = time.Unix(int64(since), 0), follow || !r.URL.Query().Has("follow")
+	return o, cmp.Or(err, sinceErr, followErr)
+}
+
+// sendWholeLogs skips nothing, as it can make the logs wait for the client.
+func (s *Server) sendWholeLogs(w http.ResponseWriter, r *http.Request, options engine.LogOptions) error {
+	var spool dashboard.Spool
+	out := json.NewEncoder(w)
+	return s.apps.Logs(r.Context(), r.PathValue("app"), r.URL.Query()["service"], options, func(from engine.Container, record runtime.Record) error {
+		err := spool.Add(from, record)
+		for _, output := range spool.Take() {
+			err = out.Encode(output)
+		}
+		return err
+	})
 }
 
 // sendLogs returns when there is nobody left who may read them.

@@ -32,7 +32,7 @@ func (s *Server) audit(r *http.Request, c *call, err error) {
 		entry.Outcome = outcomeFailed
 	}
 	entry.Outcome = cmp.Or(c.outcome, entry.Outcome)
-	if err := s.engine.DB().Audit(context.WithoutCancel(r.Context()), entry); err != nil {
+	if err := c.db.Audit(context.WithoutCancel(r.Context()), entry); err != nil {
 		s.log.Error("write the audit log", "error", err, "actor", entry.Actor, "action", entry.Action, "target", entry.Target, "outcome", entry.Outcome)
 	}
 }

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
@@ -16,6 +17,11 @@ import (
 type digest [sha256.Size]byte
 
 func digestOf(token string) digest { return sha256.Sum256([]byte(token)) }
+
+func (d digest) equal(other digest) bool { return subtle.ConstantTimeCompare(d[:], other[:]) == 1 }
+
+// agentActor is the name in the logs of a holder of the join token. No stored token can have it.
+const agentActor = "join token"
 
 // A caller is the holder of a valid token.
 type caller struct {
@@ -40,20 +46,31 @@ func credential(r *http.Request) string {
 	return strings.TrimSpace(token)
 }
 
+func (s *Server) storedToken(ctx context.Context, sum digest) (state.Token, error) {
+	if s.cluster == nil {
+		return s.engine.DB().TokenByDigest(ctx, sum[:])
+	} else if token, found := s.cluster.Tokens()[sum]; found {
+		return token, nil
+	}
+	return state.Token{}, state.ErrNotFound
+}
+
 // authenticate compares only digests, so the time that it takes tells nothing
 // of a token. It reads the database each time: a revocation holds at once.
 func (s *Server) authenticate(r *http.Request) (caller, error) {
 	token := credential(r)
-	sum, link := digestOf(token), digestOf(s.linkToken)
+	sum := digestOf(token)
 	switch {
-	case subtle.ConstantTimeCompare(sum[:], s.fullToken[:]) == 1:
+	case sum.equal(s.fullToken):
 		return caller{tokenFile, []Scope{everything}}, nil
-	case subtle.ConstantTimeCompare(sum[:], link[:]) == 1:
+	case sum.equal(digestOf(s.linkToken)):
 		return linkCaller(), nil
+	case s.cluster != nil && sum.equal(digestOf(s.cluster.JoinToken)):
+		return caller{name: agentActor}, nil
 	case !wellFormed(token):
 		return caller{}, unauthorized(`send "Authorization: Bearer TOKEN", with the 64 hex digits from api_token or ` + "`yoq token create`")
 	}
-	stored, err := s.engine.DB().TokenByDigest(r.Context(), sum[:])
+	stored, err := s.storedToken(r.Context(), sum)
 	if errors.Is(err, state.ErrNotFound) {
 		return caller{}, unauthorized("no such token")
 	} else if err != nil {

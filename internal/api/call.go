@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"net/http"
 	"time"
+
+	"yoq/internal/state"
 )
 
 // ServeHTTP answers one request.
@@ -18,6 +20,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if c.route.audit != "" && !c.route.stream { // A client that hangs up does not leave half a change.
 			r = r.WithContext(context.WithValue(s.grace, callKey{}, c))
 		}
+		if s.cluster != nil && c.route.led {
+			return s.lead(w, r, c)
+		}
 		return c.route.handle(w, r)
 	})
 }
@@ -27,7 +32,7 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request, handle func(*res
 	s.handlers.Add(1)
 	defer s.handlers.Done()
 	began := time.Now()
-	c := new(call)
+	c := &call{db: s.engine.DB()}
 	r = r.WithContext(context.WithValue(r.Context(), callKey{}, c))
 	out := newResponse(w, s.patience.write)
 	defer out.extend() // for what is still buffered
@@ -50,6 +55,7 @@ type call struct {
 	route  route
 	caller caller
 	// These are for the audit log. A handler sets outcome if its error or the lack of one would mislead.
+	db              *state.DB
 	target, outcome string
 	// told is an error that the handler has answered by itself.
 	told error
@@ -66,6 +72,10 @@ func (s *Server) admit(w *response, r *http.Request, c *call) error {
 	var routeErr, authErr error
 	c.route, routeErr = s.match(r)
 	s.limitBody(w, r, c.route)
+	if err := s.checkPlain(r); err != nil {
+		c.flooding = !s.strangers.allow(r.RemoteAddr, time.Now())
+		return err
+	}
 	c.caller, authErr = s.authenticate(r)
 	switch headErr := checkHead(r, c.route); {
 	case authErr != nil && !s.strangers.allow(r.RemoteAddr, time.Now()):
@@ -79,6 +89,13 @@ func (s *Server) admit(w *response, r *http.Request, c *call) error {
 		return authErr
 	case routeErr != nil:
 		return routeErr
+	case c.caller.name == agentActor && c.route.agents != noAgents:
+	case c.caller.name == agentActor:
+		c.route.audit = ""
+		return failf(http.StatusForbidden, "the join token is only for agents; use api_token")
+	case s.cluster != nil && c.route.agents == agentsOnly:
+		c.route.audit = ""
+		return unauthorized("this route takes only the join token")
 	case !c.caller.may(c.route.scope):
 		return failf(http.StatusForbidden, "token %s lacks the scope %s; `yoq token create` makes one that has it", c.caller.name, c.route.scope)
 	}

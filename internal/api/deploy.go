@@ -45,11 +45,14 @@ func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	type service struct {
-		Name    string   `json:"name"`
-		Image   string   `json:"image"`
-		Command []string `json:"command"`
-		CPUs    float64  `json:"cpus"`
-		Memory  int64    `json:"memory"`
+		Name          string   `json:"name"`
+		Image         string   `json:"image"`
+		Command       []string `json:"command"`
+		CPUs          float64  `json:"cpus"`
+		Memory        int64    `json:"memory"`
+		CPULimit      int64    `json:"cpu_limit,omitempty"`
+		MemoryLimitMB int32    `json:"memory_limit_mb,omitempty"`
+		Labels        string   `json:"required_labels"`
 	}
 	snapshot := struct {
 		App      string    `json:"app_name"`
@@ -57,10 +60,14 @@ func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
 	}{App: cmp.Or(d.App, "deploy")}
 	var options app.Options
 	for _, asked := range d.Services {
-		if asked.GPULimit != 0 || asked.GPUModel != "" || asked.GPUVRAMMinMB != 0 || asked.GangWorldSize != 0 || asked.RequiredLabels != "" {
-			return failf(http.StatusBadRequest, "%s asks to be placed by GPUs or labels, and this host is in no cluster; drop those keys", clip(asked.Name))
+		if asked.GPULimit != 0 || asked.GPUModel != "" || asked.GPUVRAMMinMB != 0 || asked.GangWorldSize != 0 {
+			return failf(http.StatusBadRequest, "%s asks to be placed by GPUs, which no cluster of this version knows of; drop those keys", clip(asked.Name))
+		} else if asked.RequiredLabels != "" && s.cluster == nil {
+			return failf(http.StatusBadRequest, "%s asks to be placed by labels, and this host is in no cluster; drop that key", clip(asked.Name))
 		}
-		snapshot.Services = append(snapshot.Services, service{asked.Name, asked.Image, asked.Command, float64(asked.CPULimit) / 1000, int64(asked.MemoryLimitMB) << 20})
+		snapshot.Services = append(snapshot.Services, service{
+			asked.Name, asked.Image, asked.Command, float64(asked.CPULimit) / 1000, int64(asked.MemoryLimitMB) << 20, asked.CPULimit, asked.MemoryLimitMB, asked.RequiredLabels,
+		})
 		options.Only = append(options.Only, asked.Name)
 	}
 	data, err := json.Marshal(snapshot) // so that it gets the defaults and the checks of any other

@@ -3,12 +3,18 @@ package api
 import (
 	"errors"
 	"net/http"
-	"strconv"
 
 	"yoq/internal/observe"
+	"yoq/internal/view"
 )
 
-func (s *Server) host() observe.Host { return observe.Host{Engine: s.engine, Apps: s.apps} }
+func (s *Server) host() observe.Host {
+	host := observe.Host{Engine: s.engine, Apps: s.apps}
+	if s.leader != nil {
+		host.Gather = s.leader.Metrics
+	}
+	return host
+}
 
 // replyWith answers with what a call has returned.
 func replyWith[T any](document T, err error) func(http.ResponseWriter) error {
@@ -24,17 +30,20 @@ func replyWith[T any](document T, err error) func(http.ResponseWriter) error {
 
 func (s *Server) getStatus(w http.ResponseWriter, r *http.Request) error {
 	query := r.URL.Query()
-	all, err := strconv.ParseBool(query.Get("all"))
-	if err != nil && query.Has("all") {
-		return failf(http.StatusBadRequest, "all is %q; give true or false", clip(query.Get("all")))
+	all, err := queryBool(r, "all")
+	if err != nil {
+		return err
 	}
 	switch mode := query.Get("mode"); mode {
 	case "":
 		return replyWith(s.host().Statuses(r.Context(), all))(w)
+	case "containers":
+		statuses, err := s.apps.Statuses(r.Context(), query["app"], all)
+		return replyWith(view.NewStatuses(statuses, true), err)(w)
 	case "service_discovery", "service_rollout":
 		return replyWith(s.host().Discovery(r.Context()))(w)
 	default:
-		return failf(http.StatusBadRequest, "mode is %q; give service_discovery, or none", clip(mode))
+		return failf(http.StatusBadRequest, "mode is %q; give containers or service_discovery, or none", clip(mode))
 	}
 }
 

@@ -125,7 +125,7 @@ paths:
       security: [{token: ["secrets:write"]}]
       requestBody:
         required: true
-        content: {application/json: {schema: {type: object, required: [name, value], properties: {name: {type: string}, value: {type: string}}}}}
+        content: {application/json: {schema: {type: object, required: [name], properties: {name: {type: string}, value: {type: string}, value_base64: {type: string}}}}}
       responses:
         "200": {$ref: "#/components/responses/Status"}
         default: {$ref: "#/components/responses/Error"}
@@ -178,6 +178,16 @@ paths:
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AppStatus"}}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/apply:
+    description: The parameters are as the flags and arguments of `yoq up`. /apps/dry-run takes them too.
+    parameters:
+      - {name: only, in: query, schema: {type: array, items: {type: string}}}
+      - {name: inactive, in: query, schema: {type: array, items: {type: string}}}
+      - {name: pull, in: query, schema: {enum: [missing, always, never]}}
+      - {name: no_deps, in: query, schema: {type: boolean}}
+      - {name: force_recreate, in: query, schema: {type: boolean}}
+      - {name: no_recreate, in: query, schema: {type: boolean}}
+      - {name: skip_preflight, in: query, schema: {type: boolean}}
+      - {name: allow_sensitive_mount, in: query, schema: {type: boolean}}
     post:
       summary: Make a release of a snapshot, and wait for its outcome
       security: [{token: ["apps:write"]}]
@@ -229,6 +239,8 @@ paths:
       - {name: app, in: path, required: true, schema: {type: string}}
     get:
       summary: List an app's releases, the current one first
+      parameters:
+        - {name: service, in: query, description: Only those that changed it., schema: {type: string}}
       security: [{token: ["apps:read"]}]
       responses:
         "200":
@@ -242,7 +254,7 @@ paths:
       summary: Apply an earlier release again, or print its snapshot
       security: [{token: ["apps:write"]}]
       requestBody:
-        content: {application/json: {schema: {type: object, properties: {release_id: {type: string}, print: {type: boolean}}}}}
+        content: {application/json: {schema: {type: object, properties: {release_id: {type: string}, print: {type: boolean}, service: {type: string, description: Prints only its earlier settings.}}}}}
       responses:
         "200":
           description: The outcome, which may be a failure.
@@ -335,7 +347,8 @@ paths:
       summary: Tell how each service is doing
       security: [{token: ["status:read"]}]
       parameters:
-        - {name: mode, in: query, schema: {enum: [service_discovery, service_rollout]}}
+        - {name: mode, in: query, schema: {enum: [containers, service_discovery, service_rollout]}}
+        - {name: app, in: query, description: "With containers, which lists each service's, only these apps.", schema: {type: array, items: {type: string}}}
         - {name: all, in: query, description: Adds workers and crons., schema: {type: boolean, default: false}}
       responses:
         "200":
@@ -459,7 +472,7 @@ paths:
         "200": {description: The page., content: {text/html: {}}}
         "401":
           description: A request that accepts HTML gets a form to sign in with.
-          content: {text/html: {}, application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+          content: {text/html: {}, application/json: {schema: {type: object, required: [error], properties: {error: {type: string}, leader: {type: string, description: "With \"not leader\", its address."}}}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/logs:
     get:
@@ -469,7 +482,9 @@ paths:
       parameters:
         - {name: app, in: path, required: true, schema: {type: string}}
         - {name: service, in: query, description: Only these workloads., schema: {type: array, items: {type: string}}}
-        - {name: tail, in: query, description: How many earlier lines of each container., schema: {type: integer, minimum: 1, default: 100}}
+        - {name: tail, in: query, description: How many earlier lines of each container., schema: {anyOf: [{type: integer, minimum: 1}, {enum: [all, none]}], default: 100}}
+        - {name: since, in: query, description: Only from these Unix seconds on., schema: {type: integer}}
+        - {name: follow, in: query, description: "If false, it ends with what is there, and skips nothing.", schema: {type: boolean, default: true}}
       responses:
         "200":
           description: One object on each line.
@@ -490,6 +505,14 @@ paths:
 
   # Certificates.
   /v1/certificates:
+    post:
+      summary: Store a domain's certificate
+      security: [{token: ["certificates:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [domain, cert_pem, key_pem], properties: {domain: {type: string}, cert_pem: {type: string}, key_pem: {type: string}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
     get:
       summary: List the domains' certificates, and how their renewals fare
       security: [{token: ["certificates:read"]}]
@@ -575,55 +598,337 @@ paths:
         "204": {description: "It is gone, or never was."}
         default: {$ref: "#/components/responses/S3Error"}
 
-  # Clusters.
+  # Changes to an app that make no release.
+  /apps/{app}/down:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Stop an app and remove its containers; volumes needs the scope *
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, properties: {volumes: {type: boolean}, timeout_secs: {type: integer}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /apps/{app}/services/{service}:
+    parameters:
+      - {name: app, in: path, required: true, schema: {type: string}}
+      - {name: service, in: path, required: true, schema: {type: string}}
+    post:
+      summary: Scale, pause or disable a service, one at a time
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, properties: {replicas: {type: integer}, paused: {type: boolean}, disabled: {type: boolean}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+
+  # Configs and tokens.
+  /v1/configs:
+    get:
+      summary: List each config's latest version
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Config"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/configs/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Read NAME or NAME@VERSION
+      security: [{token: ["secrets:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      summary: Store a version, and wait for the apps that roll it out
+      security: [{token: ["*"]}]
+      requestBody:
+        content: {application/octet-stream: {}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {name: {type: string}, version: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Remove NAME or NAME@VERSION
+      security: [{token: ["*"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/configs/{name}/history:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      summary: List a config's versions
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Config"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens:
+    get:
+      summary: List the scoped tokens
+      security: [{token: ["*"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {type: object, properties: {name: {type: string}, scopes: {type: string}, status: {type: string}, created_at: {type: integer}, expires_at: {type: [integer, "null"]}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      summary: Make a token, and show it this once
+      security: [{token: ["*"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [name, scopes], properties: {name: {type: string}, scopes: {type: array}, ttl_secs: {type: integer}}}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {name: {type: string}, scopes: {type: string}, token: {type: string}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: Revoke a token
+      security: [{token: ["*"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+
+  # Clusters. A single host answers 400 to all but the first.
   /cluster/status:
     get:
-      summary: Tell that this host is in no cluster
+      summary: Give this server's view, which needs no leader
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The host's role.
-          content: {application/json: {schema: {type: object, required: [cluster], properties: {cluster: {type: boolean}}}}}
+          description: The answer.
+          content: {application/json: {schema: {type: object, required: [cluster], properties: {cluster: {type: boolean}, id: {type: integer}, role: {type: string}, term: {type: integer}, peers: {type: integer}, leader_id: {type: [integer, "null"]}, leader: {type: [string, "null"]}, applied_index: {type: integer}, servers: {type: array}}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/version:
-    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: Give the versions
+      security: [{token: ["cluster:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {protocol_version: {type: integer}, software_version: {type: string}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /cluster/node-info:
-    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: Give this server's clock and version
+      security: [{token: ["cluster:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {$ref: "#/components/schemas/NodeInfo"}}}
+        default: {$ref: "#/components/responses/Error"}
   /cluster/peers/info:
-    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: Give every server's
+      security: [{token: ["cluster:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/NodeInfo"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /cluster/ca:
-    get: {security: [{token: ["cluster:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: Give the certificate that signs the API's
+      security: [{token: ["cluster:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {cert_pem: {type: string}, created_at: {type: integer}, not_after: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /cluster/step-down:
-    post: {security: [{token: ["cluster:admin"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post:
+      summary: Have another server take the lead
+      security: [{token: ["cluster:admin"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {transferred: {type: boolean}, error: {type: [string, "null"]}, leader: {type: [string, "null"]}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /cluster/propose:
-    post: {security: [{token: ["cluster:admin"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post:
+      summary: Set or delete keys of the replicated map; it needs the scope * too
+      security: [{token: ["cluster:admin"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [changes], properties: {changes: {type: array, items: {type: object, required: [key], properties: {key: {type: string}, value: {}}}}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /cluster/servers/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: Take a server out for good
+      security: [{token: ["cluster:admin"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /cluster/blobs/{digest}:
+    parameters:
+      - {name: digest, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Read an image's blob; the join token will do too
+      security: [{token: ["images:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      summary: Store an image's blob on this server
+      security: [{token: ["images:write"]}]
+      requestBody:
+        content: {application/octet-stream: {}}
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
   /agents:
-    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
-  /agents/register:
-    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: List the nodes
+      security: [{token: ["agents:read"]}]
+      parameters:
+        - {name: all, in: query, schema: {type: boolean}, description: "Also the servers' own."}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Agent"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /agents/info:
+    get:
+      summary: Give every node's clock, version and fullest BPF map
+      security: [{token: ["agents:read"]}]
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/NodeInfo"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /agents/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    delete:
+      summary: Forget a node that is empty or offline
+      security: [{token: ["agents:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
   /agents/{id}/drain:
     parameters:
       - {name: id, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post:
+      summary: Move a node's containers to others
+      security: [{token: ["agents:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      summary: Give a node work again
+      security: [{token: ["agents:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
   /agents/{id}/labels:
     parameters:
       - {name: id, in: path, required: true, schema: {type: string}}
-    put: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    put:
+      summary: Replace a node's labels
+      security: [{token: ["agents:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [labels], properties: {labels: {type: string}}}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /agents/register:
+    post:
+      summary: Add a node
+      security: [{token: ["agents:write"]}]
+      description: In a cluster it takes only the join token.
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [address, cpu_cores, memory_mb], properties: {token: {type: string}, address: {type: string}, cpu_cores: {type: number}, memory_mb: {type: integer}, agent_api_port: {type: integer}, wg_public_key: {type: string}, wg_listen_port: {type: integer}, role: {type: string}, region: {type: string}, labels: {type: string}, gpu_count: {type: integer}, gpu_model: {type: string}, gpu_vram_mb: {type: integer}}}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {id: {type: string}, node_id: {type: integer}, overlay_ip: {type: string}, peers: {type: array}, gossip_seeds: {type: array}, ranges: {type: object}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /agents/{id}/heartbeat:
     parameters:
       - {name: id, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post:
+      summary: Say that a node is up, and how its containers are
+      security: [{token: ["agents:write"]}]
+      description: In a cluster it takes only the join token.
+      requestBody:
+        content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, replicas: {type: array}}}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {status: {type: string}, peers_count: {type: integer}, leader: {type: string}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /agents/{id}/orders:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    get:
+      summary: Wait for what has changed for yoq's own agent, which sends its key
+      security: [{token: ["agents:read"]}]
+      description: In a cluster it takes only the join token.
+      parameters:
+        - {name: epoch, in: query, schema: {type: string}, description: "The last cursor's."}
+        - {name: after, in: query, schema: {type: integer}, description: "The last cursor's seq."}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {cursor: {type: object}, servers: {type: array}, peers: {type: array}, endpoints: {type: object}, work: {type: object}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /agents/{id}/assignments:
     parameters:
       - {name: id, in: path, required: true, schema: {type: string}}
-    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: List a node's containers
+      security: [{token: ["agents:read"]}]
+      description: In a cluster it takes only the join token.
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {type: object, properties: {id: {type: string}, agent_id: {type: string}, image: {type: string}, command: {type: string}, status: {type: string}, status_reason: {type: [string, "null"]}, cpu_limit: {type: integer}, memory_limit_mb: {type: integer}, app_name: {type: string}, workload_kind: {type: string}, workload_name: {type: string}}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /agents/{id}/assignments/{assignment}/status:
     parameters:
       - {name: id, in: path, required: true, schema: {type: string}}
       - {name: assignment, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["agents:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post:
+      summary: Say that a container is running, stopped or failed
+      security: [{token: ["agents:write"]}]
+      description: In a cluster it takes only the join token.
+      requestBody:
+        content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}, reason: {type: string}}}}}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, status: {type: string}}}}}
+        default: {$ref: "#/components/responses/Error"}
   /wireguard/peers:
-    get: {security: [{token: ["agents:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get:
+      summary: List the nodes on the overlay
+      security: [{token: ["agents:read"]}]
+      description: In a cluster it takes only the join token.
+      parameters:
+        - {name: servers_only, in: query, schema: {type: boolean}, description: "Only the hubs."}
+      responses:
+        "200":
+          description: The answer.
+          content: {application/json: {schema: {type: array, items: {type: object, properties: {node_id: {type: integer}, agent_id: {type: string}, public_key: {type: string}, endpoint: {type: string}, overlay_ip: {type: string}, container_subnet: {type: string}}}}}}
+        default: {$ref: "#/components/responses/Error"}
 
 components:
   securitySchemes:
@@ -631,9 +936,9 @@ components:
   responses:
     Error:
       description: The cause and, where there is one, the remedy.
-      content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}}}}}
+      content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}, leader: {type: string, description: "With \"not leader\", its address."}}}}}
     Unavailable:
-      description: A single host answers 400, as it is in no cluster and runs no training jobs.
+      description: This version answers 400, as it runs no training jobs.
       $ref: "#/components/responses/Error"
     S3Error:
       description: S3's <Error> with a Code and a Message, or an error in JSON if the token is refused.
@@ -642,6 +947,9 @@ components:
       description: It is done.
       content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}}}}}
   schemas:
+    Config: {type: object, properties: {name: {type: string}, version: {type: integer}, size_bytes: {type: integer}, digest: {type: string}, created_at: {type: integer}}}
+    NodeInfo: {type: object, required: [id, unix_ms, software_version], properties: {id: {type: integer}, agent_id: {type: string}, unix_ms: {type: integer}, software_version: {type: string}, protocol_version: {type: integer}, reachable: {type: integer}, skew_ms: {type: integer}}}
+    Agent: {type: object, required: [id, address, status], properties: {id: {type: string}, address: {type: string}, status: {type: string}, agent_api_port: {type: integer}, cpu_cores: {type: number}, memory_mb: {type: integer}, cpu_used: {type: number}, memory_used_mb: {type: integer}, containers: {type: integer}, last_heartbeat: {type: integer}, node_id: {type: integer}, wg_public_key: {type: string}, overlay_ip: {type: string}, role: {type: string}, region: {type: string}, labels: {type: string}, gpu_count: {type: integer}, gpu_used: {type: integer}, gpu_model: {type: string}, gpu_vram_mb: {type: integer}, rdma_capable: {type: boolean}, stuck: {type: array}}}
     Certificate:
       type: object
       required: [domain, not_after, source, created_at, managed]

@@ -108,7 +108,7 @@ func TestOpenAPIFitsTheAnswers(t *testing.T) {
 	for name, value := range map[string]any{
 		"Snapshot": posted.Snapshot, "Report": view.NewReport(release), "AppStatus": view.NewAppStatus(summary),
 		"HistoryEntry": view.NewHistory(summary, "", []app.Release{release})[0],
-		"Container":    containerJSON{Status: "created"}, "Image": imageJSON{}, "WorkerRun": workerJSON{},
+		"Container":    containerJSON{Status: "created"}, "Image": imageJSON{}, "WorkerRun": WorkerRun{},
 		"Certificate": issuer.Certificate{Source: "acme"},
 	} {
 		text, err := json.Marshal(value)

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -24,22 +25,27 @@ func parseSnapshot(data []byte) (*manifest.App, error) {
 	return posted, invalid(err)
 }
 
-func readSnapshot(r *http.Request) (*manifest.App, error) {
+func readSnapshot(r *http.Request) (*manifest.App, app.Options, error) {
+	options, optionsErr := applyOptions(r)
 	data, err := readBody(r)
-	if err != nil {
-		return nil, err
+	if err := cmp.Or(optionsErr, err); err != nil {
+		return nil, options, err
 	}
-	return parseSnapshot(data)
+	posted, err := parseSnapshot(data)
+	if err == nil {
+		posted.Inactive = r.URL.Query()["inactive"]
+	}
+	return posted, options, err
 }
 
 func (s *Server) dryRun(w http.ResponseWriter, r *http.Request) error {
-	posted, err := readSnapshot(r)
+	posted, options, err := readSnapshot(r)
 	if err != nil {
 		return err
 	}
-	diff, err := s.apps.Diff(r.Context(), posted, app.Options{})
+	diff, err := s.apps.Diff(r.Context(), posted, options)
 	if err != nil {
-		return err
+		return invalid(err)
 	}
 	return reply(w, struct {
 		app.Diff
@@ -48,16 +54,16 @@ func (s *Server) dryRun(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) apply(w http.ResponseWriter, r *http.Request) error {
-	posted, err := readSnapshot(r)
+	posted, options, err := readSnapshot(r)
 	if err != nil {
 		return err
 	}
-	return s.applySnapshot(w, r, posted, app.Options{})
+	return s.applySnapshot(w, r, posted, options)
 }
 
 func (s *Server) applySnapshot(w http.ResponseWriter, r *http.Request, posted *manifest.App, options app.Options) error {
 	setTarget(r, posted.App)
-	if err := callOf(r).caller.mayRun(posted.Snapshot, false); err != nil {
+	if err := callOf(r).caller.mayRun(posted.Snapshot, options.Sensitive); err != nil {
 		return err
 	}
 	posted.Environment = map[string]string{}
@@ -71,15 +77,21 @@ func (s *Server) applySnapshot(w http.ResponseWriter, r *http.Request, posted *m
 	})
 }
 
-type rollbackJSON struct {
+// RollbackRequest chooses a release. With a Service, that one's earlier settings are printed.
+type RollbackRequest struct {
 	Release string `json:"release_id"`
 	Print   bool   `json:"print"`
+	Service string `json:"service,omitempty"`
 }
 
 func (s *Server) rollback(w http.ResponseWriter, r *http.Request) error {
-	asked, err := decode[rollbackJSON](r)
+	asked, err := decode[RollbackRequest](r)
 	if err != nil {
 		return err
+	} else if asked.Service != "" {
+		callOf(r).route.audit = "app_rollback_print"
+		earlier, _, err := s.apps.EarlierService(r.Context(), r.PathValue("app"), asked.Service)
+		return replyWith(earlier, invalid(err))(w)
 	}
 	to, err := s.apps.RollbackTarget(r.Context(), r.PathValue("app"), asked.Release)
 	if err != nil {
@@ -98,7 +110,7 @@ func (s *Server) rollback(w http.ResponseWriter, r *http.Request) error {
 // short, and the monitor then carries on from the checkpoint.
 func (s *Server) release(w http.ResponseWriter, r *http.Request, known []manifest.Problem, do func(context.Context, *app.Manager) (app.Release, error)) error {
 	told := &warnings{Observer: app.LogObserver(s.log), all: view.Map(known, manifest.Problem.String)}
-	release, err := do(s.life, app.New(s.engine, told))
+	release, err := do(s.life, s.apps.Telling(told))
 	if release.ID == "" {
 		return unusable(err)
 	}
@@ -114,10 +126,13 @@ func (s *Server) release(w http.ResponseWriter, r *http.Request, known []manifes
 	if err != nil {
 		callOf(r).outcome = outcomeFailed
 	}
-	return reply(w, struct {
-		view.Report
-		Warnings []string `json:"warnings,omitempty"`
-	}{view.NewReport(release), told.all})
+	return reply(w, Outcome{view.NewReport(release), told.all})
+}
+
+// Outcome is that of a release, with what a command would have warned of.
+type Outcome struct {
+	view.Report
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // unusable is [invalid] for an app that could not be begun. If it needs something that is missing, that is no 404.

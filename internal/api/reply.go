@@ -17,6 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/app"
+	"yoq/internal/cluster"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/state"
 	"yoq/internal/textfile"
 )
@@ -58,7 +60,9 @@ func statusOf(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, app.ErrBusy):
 		return http.StatusConflict
-	case errors.Is(err, state.ErrInUse):
+	case errors.Is(err, cluster.ErrImpostor):
+		return http.StatusForbidden
+	case errors.Is(err, state.ErrInUse), errors.As(err, new(cluster.NotLeaderError)):
 		return http.StatusBadRequest
 	case errors.Is(err, context.Canceled):
 		return http.StatusServiceUnavailable
@@ -71,7 +75,8 @@ func refuse(w http.ResponseWriter, err error) {
 	if f, ok := errors.AsType[failure](err); ok && f.name != "" {
 		w.Header().Set(f.name, f.value)
 	}
-	_ = writeJSON(w, statusOf(err), map[string]string{"error": err.Error()})
+	elsewhere, _ := errors.AsType[cluster.NotLeaderError](err)
+	_ = writeJSON(w, statusOf(err), wire.Refusal{Message: err.Error(), Leader: elsewhere.Leader})
 }
 
 // reply answers 200 with a JSON document.
@@ -150,6 +155,16 @@ func queryCount(r *http.Request, name string, otherwise int) (int, error) {
 		return 0, failf(http.StatusBadRequest, "%s is %q; give a whole number above 0", name, clip(text))
 	}
 	return n, nil
+}
+
+// queryBool reads a parameter that is false unless it is given.
+func queryBool(r *http.Request, name string) (bool, error) {
+	query := r.URL.Query()
+	value, err := strconv.ParseBool(query.Get(name))
+	if err != nil && query.Has(name) {
+		return false, failf(http.StatusBadRequest, "%s is %q; give true or false", name, clip(query.Get(name)))
+	}
+	return value, nil
 }
 
 // clip bounds a client's text, for a log or a message.

@@ -27,6 +27,27 @@ type route struct {
 	// stream lifts the limits on the URI's size and on the body's size and total
 	// time. The client must still keep sending.
 	stream bool
+
+	// In a cluster, led has the leader answer, and agents says whether the join token will do.
+	led    bool
+	agents agentAccess
+	index  int // in the table
+}
+
+type agentAccess int
+
+const (
+	noAgents agentAccess = iota
+	agentsToo
+	agentsOnly
+)
+
+// led marks routes that are about apps or the cluster, and not about the server's own host.
+func led(routes ...route) []route {
+	for i := range routes {
+		routes[i].led = true
+	}
+	return routes
 }
 
 // match finds a request's route, and sets its path values.
@@ -35,7 +56,8 @@ func (s *Server) match(r *http.Request) (route, error) {
 	var values []pathValue
 	var allowed []string
 	path := r.URL.EscapedPath()
-	for _, candidate := range s.table {
+	for i, candidate := range s.table {
+		candidate.index = i
 		v, ok := candidate.bind(path)
 		if !ok {
 			continue

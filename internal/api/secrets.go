@@ -14,13 +14,18 @@ func (s *Server) listSecrets(w http.ResponseWriter, r *http.Request) error {
 	return replyList(w, names)
 }
 
-type secretJSON struct {
+// SecretRequest has a value as text or, if it is none, as Bytes.
+type SecretRequest struct {
 	Name  string  `json:"name"`
-	Value *string `json:"value"`
+	Value *string `json:"value,omitempty"`
+	Bytes []byte  `json:"value_base64,omitzero"`
 }
 
 func (s *Server) setSecret(w http.ResponseWriter, r *http.Request) error {
-	posted, err := decode[secretJSON](r)
+	posted, err := decode[SecretRequest](r)
+	if posted.Value == nil && posted.Bytes != nil {
+		posted.Value = new(string(posted.Bytes))
+	}
 	switch setTarget(r, posted.Name); {
 	case err != nil:
 		return err

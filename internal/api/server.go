@@ -1,4 +1,4 @@
-// Package api is the HTTP interface of `yoq serve`.
+// Package api is the HTTP interface of `yoq serve`, and of a cluster's servers.
 //
 // A request meets one table of routes, which says what scope it needs, what
 // limits it has and how it is audited, so a handler checks none of that. The
@@ -16,6 +16,9 @@ import (
 	"time"
 
 	"yoq/internal/app"
+	"yoq/internal/cluster"
+	"yoq/internal/cluster/trust"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/s3"
 )
@@ -26,6 +29,9 @@ type Config struct {
 	Home    string // the engine's state directory
 	Version string
 	Log     *slog.Logger
+	// Cluster, if set, has the apps, and its API token counts. AllowPlain then takes plain HTTP from anywhere.
+	Cluster    *cluster.Server
+	AllowPlain bool
 }
 
 // Server answers requests about one engine.
@@ -36,6 +42,16 @@ type Server struct {
 	home    string
 	version string
 	log     *slog.Logger
+
+	// These are for a cluster. A server with a leader is another's term, and only has its handlers called.
+	cluster    *cluster.Server
+	leader     *cluster.Leader
+	termMu     sync.Mutex
+	term       *Server
+	toLeader   http.RoundTripper
+	identities []trust.Identity
+	issued     sync.Map // of *tls.Certificate, by the address that it was asked for at
+	allowPlain bool
 
 	table     []route
 	fullToken digest
@@ -64,6 +80,10 @@ func New(config Config) (*Server, error) {
 		objects: s3.New(config.Home, config.Log), home: config.Home, version: config.Version, log: config.Log,
 		fullToken: digestOf(token), linkToken: newToken(), patience: defaultPatience,
 	}
+	if s.cluster, s.allowPlain = config.Cluster, config.AllowPlain; s.cluster != nil {
+		s.identities = []trust.Identity{s.cluster.APIIdentity(), s.cluster.Keys.Member()}
+		s.toLeader = wire.Transport(s.identities[0])
+	}
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.grace, s.giveUp = context.WithCancel(context.Background())
 	s.table = s.routes()
@@ -82,6 +102,9 @@ func (s *Server) Serve(ctx context.Context, listener, signed net.Listener) error
 		if err := s.objects.Open(); err != nil && signed != nil {
 			return err
 		}
+	}
+	if s.cluster != nil {
+		listener = s.sniff(listener)
 	}
 	failed := make(chan error, 2)
 	servers := []*http.Server{s.start(listener, s, failed)}

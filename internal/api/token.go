@@ -19,6 +19,7 @@ import (
 	"yoq/internal/atomicfile"
 	"yoq/internal/lock"
 	"yoq/internal/state"
+	"yoq/internal/textfile"
 )
 
 const (
@@ -28,6 +29,8 @@ const (
 	localActor = "local"
 
 	tokenBytes = 32
+	day        = 24 * time.Hour
+	maxTTL     = 36500 * day
 )
 
 func newToken() string {
@@ -47,18 +50,38 @@ func EnsureToken(home string) (string, error) {
 		return "", err
 	}
 	defer held.Close()
+	token, err := ReadToken(home)
+	if errors.Is(err, fs.ErrNotExist) {
+		token = newToken()
+		err = WriteToken(home, token)
+	}
+	return token, err
+}
+
+// ParseToken checks an API token that a user gave, and never quotes it.
+func ParseToken(text string) (string, error) {
+	if !wellFormed(text) {
+		return "", errors.New("the API token is not 64 lowercase hex digits; make one with `openssl rand -hex 32`")
+	}
+	return text, nil
+}
+
+// WriteToken replaces a state directory's api_token.
+func WriteToken(home, token string) error {
+	return atomicfile.Replace(filepath.Join(home, tokenFile), func(w io.Writer) error {
+		_, err := io.WriteString(w, token)
+		return err
+	})
+}
+
+// ReadToken returns a state directory's api_token. If there is none, the error is [fs.ErrNotExist].
+func ReadToken(home string) (string, error) {
 	path := filepath.Join(home, tokenFile)
 	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		token := newToken()
-		return token, atomicfile.Replace(path, func(w io.Writer) error {
-			_, err := io.WriteString(w, token)
-			return err
-		})
-	} else if err != nil {
+	if err != nil {
 		return "", err
 	}
-	token := strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff"))
+	token := strings.TrimSpace(textfile.Decode(data))
 	if !wellFormed(token) {
 		return "", fmt.Errorf("%s is not 64 lowercase hex digits; remove it, and a new one will be made", path)
 	}
@@ -70,10 +93,9 @@ func EnsureToken(home string) (string, error) {
 
 // ParseTTL parses a token's lifetime, such as 30d.
 func ParseTTL(text string) (time.Duration, error) {
-	const day = 24 * time.Hour
 	for suffix, unit := range map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour, "d": day} {
 		digits, found := strings.CutSuffix(text, suffix)
-		if n, err := strconv.ParseInt(digits, 10, 64); found && err == nil && n > 0 && n <= int64(36500*day/unit) {
+		if n, err := strconv.ParseInt(digits, 10, 64); found && err == nil && n > 0 && n <= int64(maxTTL/unit) {
 			return time.Duration(n) * unit, nil
 		}
 	}
@@ -101,12 +123,12 @@ func CreateToken(ctx context.Context, db *state.DB, name string, scopes []Scope,
 	}
 	token := newToken()
 	sum := digestOf(token)
-	return token, stored, Audited(ctx, db, "token_create", name, db.InsertToken(ctx, stored, sum[:]))
+	return token, stored, db.InsertToken(ctx, stored, sum[:])
 }
 
 // RevokeToken ends a token, for good even if the power fails.
 func RevokeToken(ctx context.Context, db *state.DB, name string) error {
-	if err := Audited(ctx, db, "token_revoke", name, db.RevokeToken(ctx, name)); err != nil {
+	if err := db.RevokeToken(ctx, name); err != nil {
 		return err
 	}
 	return db.Sync(ctx)

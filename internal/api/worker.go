@@ -9,7 +9,8 @@ import (
 	"yoq/manifest"
 )
 
-type workerJSON struct {
+// WorkerRun is how a worker ended. Output is the end of what it wrote.
+type WorkerRun struct {
 	App      string `json:"app_name"`
 	Worker   string `json:"worker"`
 	Placed   int    `json:"placed"`
@@ -33,12 +34,19 @@ func (s *Server) runWorker(w http.ResponseWriter, r *http.Request) error {
 	if err := callOf(r).caller.mayRun(stored.Snapshot, options.Sensitive); err != nil {
 		return err
 	}
+	result := WorkerRun{App: stored.App, Worker: name, Placed: 1}
+	if s.leader != nil {
+		var output tail
+		if result.ExitCode, err = s.apps.RunToEnd(s.life, stored, name, options, &output); err != nil {
+			return unusable(err)
+		}
+		result.Output = output.String()
+		return result.reply(w, r)
+	}
 	attachment, err := s.apps.Run(s.life, stored, name, nil, options, engine.Console{})
 	if err != nil {
 		return unusable(err)
 	}
-
-	result := workerJSON{App: stored.App, Worker: name, Placed: 1}
 	ended := make(chan error, 1)
 	go func() {
 		defer attachment.Close()
@@ -56,7 +64,11 @@ func (s *Server) runWorker(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if result.Message = fmt.Sprintf("%s exited with status %d", name, result.ExitCode); result.ExitCode != 0 {
+	return result.reply(w, r)
+}
+
+func (result WorkerRun) reply(w http.ResponseWriter, r *http.Request) error {
+	if result.Message = fmt.Sprintf("%s exited with status %d", result.Worker, result.ExitCode); result.ExitCode != 0 {
 		result.Failed, callOf(r).outcome = 1, outcomeFailed
 	}
 	return reply(w, result)

@@ -75,7 +75,7 @@ func (m *monitor) watchAlerts(ctx context.Context, app, release string) error {
 		m.watchService(ctx, alert.NewConfig(app, service, tables[service]), stored[service].Record)
 		return nil
 	})
-	if m.engine.Announce(); release != "" {
+	if m.site.Announce(); release != "" {
 		<-ctx.Done()
 	}
 	return err
@@ -89,7 +89,7 @@ func (m *monitor) watchService(ctx context.Context, config alert.Config, stored 
 			ledger = alert.Ledger{}
 		}
 	}
-	meter := &meter{Config: config, engine: m.engine, report: m.report}
+	meter := &meter{Config: config, site: m.site, report: m.report}
 	store := &ledgerStore{monitor: m, row: state.Ledger{App: config.App, Service: config.Service, Record: stored}}
 	save := func(l alert.Ledger) { store.save(context.WithoutCancel(ctx), l) }
 	alert.Watcher{Config: config, Measure: meter.read, Save: save, Warn: m.observer.Warn, FirstRetry: time.Second}.Run(ctx, ledger)

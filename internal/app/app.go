@@ -29,8 +29,11 @@ import (
 // Manager looks after the apps of one engine.
 type Manager struct {
 	engine   *engine.Engine
+	site     Site
 	db       *state.DB
 	observer Observer
+	// clustered is set if the site is not this machine, whose files and ports then mean nothing.
+	clustered bool
 }
 
 // An Observer is told how work goes, from any goroutine.
@@ -43,8 +46,10 @@ type Observer interface {
 	Pulling() (image.Options, func())
 }
 
-// New returns a manager.
-func New(e *engine.Engine, observer Observer) *Manager { return &Manager{e, e.DB(), observer} }
+// New returns a manager of apps on this host.
+func New(e *engine.Engine, observer Observer) *Manager {
+	return &Manager{engine: e, site: Host{e}, db: e.DB(), observer: observer}
+}
 
 // ErrBusy reports that another apply is under way.
 var ErrBusy = errors.New("another apply is in progress")

@@ -84,7 +84,7 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 			return true
 		})
 	}
-	if err == nil && r.Status == rollout.Completed {
+	if err == nil && r.Status == rollout.Completed && !m.clustered {
 		err = m.awaitRoutes(ctx, r)
 	}
 	if err != nil {
@@ -94,7 +94,7 @@ func (m *Manager) release(ctx context.Context, r Release, dir string, claim *os.
 }
 
 // HandOver has an unfinished release carried on in the background.
-func (m *Manager) HandOver() error { return m.engine.Monitor() }
+func (m *Manager) HandOver() error { return m.site.Monitor() }
 
 func (r Record) needsMonitor() bool {
 	s := r.Snapshot
@@ -121,7 +121,7 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 	})
 	m.refreshRoutes(ctx)
 	if err = errors.Join(err, m.hold(ctx, r), m.placeOrders(ctx, r.Snapshot)); err == nil && r.needsMonitor() {
-		err = m.engine.Monitor()
+		err = m.site.Monitor()
 	}
 	return err
 }
@@ -130,7 +130,7 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 // carried over as it is, so that the snapshot describes all that will run.
 func (m *Manager) propose(ctx context.Context, app *manifest.App, o Options) (Record, state.App, error) {
 	record := Record{Trigger: Applied, Snapshot: app.Snapshot, Images: map[string]string{}, Asked: o.Only, Manner: o.Manner}
-	record.Identities = os.Getenv("YOQ_SERVICE_MTLS") == "1"
+	record.Clustered, record.Identities = m.clustered, os.Getenv("YOQ_SERVICE_MTLS") == "1"
 	row, err := m.db.App(ctx, app.App)
 	if ignoreGone(err) != nil {
 		return record, row, err

@@ -22,12 +22,12 @@ func (m *Manager) Boot(ctx context.Context) error {
 	for _, c := range containers {
 		// Its policy would start it in a moment, whatever it depends on.
 		if c.Status == engine.Restarting && c.Config.Role != nil {
-			halted[c.ID], errs = true, errors.Join(errs, m.engine.Halt(ctx, c.ID, nil))
+			halted[c.ID], errs = true, errors.Join(errs, m.site.Halt(ctx, c.ID, nil))
 		}
 	}
 	for _, c := range slices.Backward(containers) {
 		if c.Status == engine.Restarting && c.Config.Role == nil && c.Config.Restart.When == container.Always {
-			if err := m.engine.StartAfter(ctx, c.ID, nil); err != nil {
+			if err := m.site.StartAfter(ctx, c.ID, nil); err != nil {
 				errs = errors.Join(errs, fmt.Errorf("%s: %w", c.Name, err))
 				continue
 			}
@@ -54,10 +54,10 @@ func (m *Manager) Boot(ctx context.Context) error {
 // unhalt hands back to their restart policy those whose turn has not come, as when a dependency is slow to recover.
 func (m *Manager) unhalt(ctx context.Context, app string, halted map[string]bool) error {
 	row, rowErr := m.db.App(ctx, app)
-	members, errs := m.engine.Members(ctx, app, "")
+	members, errs := m.site.Members(ctx, app, "")
 	for _, c := range members {
 		if role := c.Config.Role; halted[c.ID] && row.Enabled && !row.Overrides[role.Name].Disabled && role.Stage == container.Current {
-			errs = errors.Join(errs, ignoreGone(m.engine.StartAfter(ctx, c.ID, nil)))
+			errs = errors.Join(errs, ignoreGone(m.site.StartAfter(ctx, c.ID, nil)))
 		}
 	}
 	return errors.Join(ignoreGone(rowErr), errs)
@@ -71,7 +71,7 @@ func (m *Manager) restore(ctx context.Context, app string) error {
 		return ignoreGone(err)
 	}
 	r, err := m.effective(ctx, row)
-	members, membersErr := m.engine.Members(ctx, app, "")
+	members, membersErr := m.site.Members(ctx, app, "")
 	if err := errors.Join(err, membersErr); err != nil {
 		return err
 	}
@@ -91,7 +91,7 @@ func (m *Manager) restore(ctx context.Context, app string) error {
 // it is started, and those of its replicas that are then not running begin again.
 func (d *deployment) recoverLost(ctx context.Context, r *Release) error {
 	isLost := func(c engine.Container) bool { return !isUp(c) && c.ExitCode == runtime.UnknownExit }
-	members, err := d.engine.Members(ctx, d.app, "")
+	members, err := d.site.Members(ctx, d.app, "")
 	if err != nil || !slices.ContainsFunc(members, isLost) {
 		return err
 	}

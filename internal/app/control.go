@@ -34,7 +34,7 @@ func (m *Manager) Control(ctx context.Context, app string, to rollout.Control) (
 	} else if err != nil || !r.Status.Unfinished() {
 		return r, err
 	}
-	return r, m.engine.Monitor()
+	return r, m.site.Monitor()
 }
 
 // RollbackTarget returns the release with this id or, with none, the previous successful one.
@@ -83,11 +83,22 @@ func (m *Manager) reapply(ctx context.Context, app string, choose func() (Record
 	record.Scope, _ = all.choose(nil, false) // With no names it cannot fail.
 	record.Scope = slices.DeleteFunc(record.Scope, func(name string) bool { return !record.hasImage(all[name]) })
 
+	if err := m.provideAgain(ctx, &record); err != nil {
+		return Release{}, err
+	}
+	return m.release(ctx, newRelease(record), "", claim)
+}
+
+// provideAgain is [Manager.prepare] for a record whose images are pinned.
+func (m *Manager) provideAgain(ctx context.Context, record *Record) error {
+	if m.clustered {
+		return m.checkCluster(ctx, record)
+	}
 	// Secrets are not part of a release, so they are read again only after a `down`.
-	n := needsOf(&record)
+	n := needsOf(record)
 	stored, err := m.engine.SecretNames(ctx)
 	if err != nil {
-		return Release{}, err
+		return err
 	}
 	environment := map[string]string{}
 	for _, s := range n.snapshot.Secrets {
@@ -98,11 +109,8 @@ func (m *Manager) reapply(ctx context.Context, app string, choose func() (Record
 		}
 	}
 	values, err := n.readSecrets(environment)
-	if err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, &record)); err == nil {
-		err = m.provide(ctx, n, values)
+	if err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, record)); err != nil {
+		return err
 	}
-	if err != nil {
-		return Release{}, err
-	}
-	return m.release(ctx, newRelease(record), "", claim)
+	return m.provide(ctx, n, values)
 }

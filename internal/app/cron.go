@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"yoq/internal/container"
-	"yoq/internal/engine"
 	"yoq/internal/schedule"
 	"yoq/internal/state"
 	"yoq/internal/wait"
@@ -31,19 +31,23 @@ func timetable(c manifest.Cron, anchor time.Time) (func(after time.Time) time.Ti
 
 // cronTimetable counts from the last run or else from the container's making,
 // so neither another release nor another monitor puts a cron off.
-func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron) (func(time.Time) time.Time, error) {
-	anchor := r.Created
-	members, err := m.engine.Members(ctx, r.Snapshot.App, c.Name)
+func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron) (next func(time.Time) time.Time, anchor time.Time, _ error) {
+	anchor = r.Created
+	members, err := m.site.Members(ctx, r.Snapshot.App, c.Name)
 	if err != nil {
-		return nil, err
+		return nil, anchor, err
 	}
 	if last, present := incumbents(members)[slot{c.Name, 1}]; present {
 		if anchor = last.Started; anchor.IsZero() {
 			anchor = last.Created
 		}
 	}
-	return timetable(c, anchor)
+	next, err = timetable(c, anchor)
+	return next, anchor, err
 }
+
+// overdue is how late a cluster fires a cron whose time came while it had no leader.
+const overdue = 5 * time.Minute
 
 // scheduled returns the id of the release whose crons are to fire, if any. Until
 // one has been completed, one will do that only a slow replica has failed.
@@ -72,9 +76,13 @@ func (m *Manager) fireCrons(ctx context.Context, app state.App, release string) 
 		if err := m.fire(ctx, r, c.Name, false); err != nil && ctx.Err() == nil {
 			m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, app.Name, err))
 		}
-		next, err := m.cronTimetable(ctx, r, c)
-		for err == nil {
-			if err = sleepUntil(ctx, next(time.Now())); err != nil {
+		next, last, err := m.cronTimetable(ctx, r, c)
+		after := time.Now()
+		if m.clustered { // From the last run, so that a leader whose clock is behind does not repeat it.
+			after = slices.MaxFunc([]time.Time{last, r.Created, after.Add(-overdue)}, time.Time.Compare)
+		}
+		for ; err == nil; after = time.Now() {
+			if err = sleepUntil(ctx, next(after)); err != nil {
 				break
 			}
 			if err := m.fire(context.WithoutCancel(ctx), r, c.Name, true); err != nil {
@@ -106,7 +114,7 @@ func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) er
 			return ignoreGone(err)
 		}
 		tmpl, err := m.template(ctx, r, newTranslator(r.Snapshot, r.Sensitive), workloadsOf(r.Snapshot)[name])
-		members, membersErr := m.engine.Members(ctx, r.Snapshot.App, name)
+		members, membersErr := m.site.Members(ctx, r.Snapshot.App, name)
 		if err := errors.Join(err, membersErr); err != nil {
 			return err
 		}
@@ -116,15 +124,15 @@ func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) er
 		}
 		id := last.ID
 		if present && last.Config.Role.Hash != tmpl.role.Hash {
-			if err, present = m.engine.Remove(ctx, id, engine.RemoveOptions{Volumes: true}), false; err != nil {
+			if err, present = m.site.Discard(ctx, last), false; err != nil {
 				return err
 			}
 		}
 		if !present {
-			if id, err = m.engine.Create(ctx, tmpl.replica(1, container.Current, false, container.Config{})); err != nil || !due {
+			if id, err = m.site.Launch(ctx, tmpl.replica(1, container.Current, false, container.Config{}), false); err != nil || !due {
 				return err
 			}
 		}
-		return m.engine.StartAfter(ctx, id, nil)
+		return m.site.StartAfter(ctx, id, nil)
 	})
 }

@@ -47,7 +47,7 @@ func (m *Manager) Diff(ctx context.Context, app *manifest.App, o Options) (Diff,
 		}
 		d.CurrentRelease, d.CurrentHash = &before.ID, new(before.Hash())
 	}
-	members, err := m.engine.Members(ctx, app.App, "")
+	members, err := m.site.Members(ctx, app.App, "")
 	if err != nil {
 		return d, err
 	}
@@ -64,7 +64,7 @@ func (m *Manager) Diff(ctx context.Context, app *manifest.App, o Options) (Diff,
 		default:
 			c.Keys = differingKeys(was[name], w)
 			img, err := m.engine.Image(ctx, w.Image)
-			if pin := before.Images[name]; err == nil && pin != "" && pin != img.Digest.String() && !slices.Contains(c.Keys, "image") {
+			if pin := before.Images[name]; err == nil && !m.clustered && pin != "" && pin != img.Digest.String() && !slices.Contains(c.Keys, "image") {
 				c.Keys = append(c.Keys, "image")
 			}
 			if !maps.Equal(before.Configs[name], record.Configs[name]) && !slices.Contains(c.Keys, "configs") {

@@ -35,7 +35,7 @@ func inOrder(names []string, follows func(name string) []string, act func(name s
 // eachWorkload calls act with the containers of each workload: after its
 // dependencies' or, if reverse is set, before them.
 func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, act func([]engine.Container) error) error {
-	members, err := m.engine.Members(ctx, app, "")
+	members, err := m.site.Members(ctx, app, "")
 	if err != nil {
 		return err
 	}
@@ -67,11 +67,14 @@ func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, ac
 
 // disable gives up any release under way, and calls work once nothing more will be started.
 func (m *Manager) disable(ctx context.Context, app string, work func() error) error {
+	if err := m.checkNotPlaced(ctx, app); err != nil {
+		return err
+	}
 	for {
 		// An apply that has the claim ends on seeing this, but may have yet to store its release.
 		claim, claimErr := m.claim(app)
 		err := m.locked(ctx, cronLock, app, func() error { return m.db.DisableApp(ctx, app) })
-		if m.engine.Announce(); claimErr == nil {
+		if m.site.Announce(); claimErr == nil {
 			defer claim.Close()
 		}
 		switch {
@@ -91,7 +94,7 @@ func (m *Manager) disable(ctx context.Context, app string, work func() error) er
 
 // Bystanders lists an app's workloads that are running or scheduled, and not among these.
 func (m *Manager) Bystanders(ctx context.Context, app string, named []string) (others []string) {
-	members, _ := m.engine.Members(ctx, app, "") // The apply that follows meets the same error.
+	members, _ := m.site.Members(ctx, app, "") // The apply that follows meets the same error.
 	row, _ := m.db.App(ctx, app)
 	for _, c := range members {
 		if role := c.Config.Role; (c.Active() || role.Kind == container.Cron && row.Enabled) && !slices.Contains(named, role.Name) {
@@ -106,7 +109,7 @@ func (m *Manager) Bystanders(ctx context.Context, app string, named []string) (o
 func (m *Manager) Stop(ctx context.Context, app string, spared []string, timeout *time.Duration) error {
 	return m.disable(ctx, app, func() error {
 		if len(spared) > 0 {
-			if err := errors.Join(m.db.UpdateApp(ctx, app, func(a *state.App) { a.Enabled = true }), m.engine.Monitor()); err != nil {
+			if err := errors.Join(m.db.UpdateApp(ctx, app, func(a *state.App) { a.Enabled = true }), m.site.Monitor()); err != nil {
 				return err
 			}
 		}
@@ -115,7 +118,7 @@ func (m *Manager) Stop(ctx context.Context, app string, spared []string, timeout
 				return nil
 			}
 			return inParallel(replicas, func(c engine.Container) error {
-				err := m.engine.Halt(ctx, c.ID, timeout)
+				err := m.site.Halt(ctx, c.ID, timeout)
 				if err == nil && c.Active() {
 					m.observer.Say(c.Name, "stopped")
 				}
@@ -127,7 +130,7 @@ func (m *Manager) Stop(ctx context.Context, app string, spared []string, timeout
 
 // Kill cuts a [Manager.Stop] or a [Manager.Down] short.
 func (m *Manager) Kill(ctx context.Context, app string, spared []string) error {
-	members, err := m.engine.Members(ctx, app, "")
+	members, err := m.site.Members(ctx, app, "")
 	return errors.Join(err, inParallel(members, func(c engine.Container) error {
 		if !slices.Contains(spared, c.Config.Role.Name) {
 			_ = m.engine.Kill(ctx, c.ID, unix.SIGKILL) // It may have ended by itself.
@@ -142,7 +145,7 @@ func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, 
 	return m.disable(ctx, app, func() error {
 		err := m.eachWorkload(ctx, app, true, func(replicas []engine.Container) error {
 			return inParallel(replicas, func(c engine.Container) error {
-				err := errors.Join(m.engine.Halt(ctx, c.ID, timeout), m.remove(ctx, c))
+				err := errors.Join(m.site.Halt(ctx, c.ID, timeout), m.site.Discard(ctx, c))
 				if err == nil {
 					m.observer.Say(c.Name, "removed")
 				}
@@ -160,7 +163,7 @@ func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, 
 		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app), m.db.ForgetCertificatesOf(ctx, app)); err != nil || !volumes {
 			return err
 		}
-		return errors.Join(m.removeVolumes(ctx, app), m.db.DeleteApp(ctx, app))
+		return errors.Join(m.site.RemoveVolumes(ctx, app, m.observer), m.db.DeleteApp(ctx, app))
 	})
 }
 
@@ -169,25 +172,6 @@ func (m *Manager) removeSecrets(ctx context.Context, app string) error {
 	for _, name := range names {
 		if strings.HasPrefix(name, app+"/") {
 			errs = errors.Join(errs, ignoreGone(m.engine.RemoveSecret(ctx, name)))
-		}
-	}
-	return errs
-}
-
-// removeVolumes goes by their label, so it finds those of earlier releases and none that is external.
-func (m *Manager) removeVolumes(ctx context.Context, app string) error {
-	volumes, errs := m.engine.Volumes(ctx)
-	for _, v := range volumes {
-		if v.Labels[container.AppLabel] != app {
-			continue
-		}
-		switch err := m.engine.RemoveVolume(ctx, v.Name); {
-		case errors.Is(err, state.ErrInUse):
-			m.observer.Warn(err.Error())
-		case err == nil:
-			m.observer.Say("volume "+v.Name, "removed")
-		default:
-			errs = errors.Join(errs, ignoreGone(err))
 		}
 	}
 	return errs

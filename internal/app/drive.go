@@ -101,7 +101,7 @@ func (d *driver) run(ctx context.Context) error {
 func (d *driver) listen(ctx context.Context) <-chan struct{} {
 	announced := make(chan struct{}, 1)
 	timer := time.AfterFunc(time.Second/2, func() {
-		_ = d.engine.Until(ctx, func() (bool, error) { // Without it they take effect at the next step.
+		_ = d.site.Until(ctx, func() (bool, error) { // Without it they take effect at the next step.
 			select {
 			case announced <- struct{}{}:
 			default:

@@ -102,7 +102,7 @@ func (m *Manager) Find(ctx context.Context, ref string) (app, name string, err e
 // Replica returns a running container of a workload: the one with this number
 // or, with 0, the first.
 func (m *Manager) Replica(ctx context.Context, app, name string, number int) (engine.Container, error) {
-	members, err := m.engine.Members(ctx, app, name)
+	members, err := m.site.Members(ctx, app, name)
 	if err != nil {
 		return engine.Container{}, err
 	}

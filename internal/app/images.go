@@ -54,19 +54,25 @@ func (m *Manager) pinImages(ctx context.Context, r *Record, secrets map[string][
 		group.Go(func() error {
 			req := engine.Request{Config: container.Config{Image: s.image}, Pull: engine.PullPolicy(s.pull), Transfer: transfer}
 			req.Transfer.Platform = s.platform
-			img, err := m.engine.ImageFor(ctx, req)
+			digest, _, err := m.site.Pin(ctx, req)
 			if err != nil {
 				return &pullError{all[names[0]], err}
 			}
 			mu.Lock()
 			defer mu.Unlock()
 			for _, name := range names {
-				r.Images[name] = img.Digest.String()
+				r.Images[name] = digest.String()
 			}
 			return nil
 		})
 	}
 	return group.Wait()
+}
+
+// pinned returns an image's name with a digest, in place of any that it had.
+func pinned(name, digest string) string {
+	name, _, _ = strings.Cut(name, "@")
+	return name + "@" + digest
 }
 
 // Build builds the images of the named workloads, or of all.

@@ -17,7 +17,7 @@ import (
 type LogVisitor func(from engine.Container, r runtime.Record) error
 
 func (m *Manager) logged(ctx context.Context, app string, names []string) ([]engine.Container, error) {
-	members, err := m.engine.Members(ctx, app, "")
+	members, err := m.site.Members(ctx, app, "")
 	return slices.DeleteFunc(members, func(c engine.Container) bool {
 		return c.Started.IsZero() || len(names) > 0 && !slices.Contains(names, c.Config.Role.Name)
 	}), err
@@ -34,7 +34,7 @@ func (m *Manager) Logs(ctx context.Context, app string, names []string, options 
 	var cursors []*cursor
 	for _, c := range members {
 		next, stop := iter.Pull(func(yield func(runtime.Record) bool) {
-			errs = errors.Join(errs, ignoreGone(m.engine.Logs(ctx, c.ID, options, func(r runtime.Record) error {
+			errs = errors.Join(errs, ignoreGone(m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
 				if !yield(r) {
 					return context.Canceled
 				}
@@ -79,7 +79,7 @@ func (m *Manager) Follow(ctx context.Context, app string, names []string, option
 			followed[c.ID] = cancel
 			options := options
 			readers.Go(func() {
-				err := m.engine.Logs(ctx, c.ID, options, func(r runtime.Record) error {
+				err := m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
 					mu.Lock()
 					defer mu.Unlock()
 					return visit(c, r)
@@ -96,7 +96,7 @@ func (m *Manager) Follow(ctx context.Context, app string, names []string, option
 		options.Tail = -1 // All that a later container writes is news.
 		return false, err
 	}
-	fail(m.engine.Until(ctx, look))
+	fail(m.site.Until(ctx, look))
 	_, err := look()
 	readers.Wait()
 	return errors.Join(err, ignoreCanceled(context.Cause(ctx)))
@@ -105,10 +105,10 @@ func (m *Manager) Follow(ctx context.Context, app string, names []string, option
 // AwaitEnd returns once nothing of the named workloads, or of the app, is
 // running or due to. It returns a service's exit status, if one failed by itself.
 func (m *Manager) AwaitEnd(ctx context.Context, app string, names []string) (status int, err error) {
-	err = m.engine.Until(ctx, func() (bool, error) {
+	err = m.site.Until(ctx, func() (bool, error) {
 		row, rowErr := m.db.App(ctx, app)
 		working, workingErr := m.db.WorkingApps(ctx)
-		members, err := m.engine.Members(ctx, app, "")
+		members, err := m.site.Members(ctx, app, "")
 		if err := errors.Join(ignoreGone(rowErr), workingErr, err); err != nil || slices.Contains(working, app) {
 			return false, err
 		}

@@ -22,7 +22,7 @@ const calmChecks = 30
 // since the last.
 type meter struct {
 	alert.Config
-	engine *engine.Engine
+	site   Site
 	report func() Report
 
 	cpu      map[string]cpuReading // by container
@@ -43,10 +43,10 @@ func (m *meter) watches(metrics ...alert.Metric) bool {
 
 func (m *meter) read(ctx context.Context) alert.Readings {
 	readings := alert.Readings{}
-	if replicas, err := m.engine.Members(ctx, m.App, m.Service); err == nil && len(replicas) > 0 {
+	if replicas, err := m.site.Members(ctx, m.App, m.Service); err == nil && len(replicas) > 0 {
 		readings[alert.Restarts] = float64(recentRestarts(replicas, calmChecks*m.Interval))
 		if m.watches(alert.CPU, alert.Memory) {
-			m.readUsage(replicas, readings)
+			m.readUsage(ctx, replicas, readings)
 		}
 	}
 	if m.watches(alert.Latency, alert.ErrorRate) {
@@ -68,12 +68,13 @@ func recentRestarts(replicas []engine.Container, calm time.Duration) (n int) {
 }
 
 // readUsage gives the worst replica's, as it is one replica that is throttled or killed.
-func (m *meter) readUsage(replicas []engine.Container, readings alert.Readings) {
+func (m *meter) readUsage(ctx context.Context, replicas []engine.Container, readings alert.Readings) {
 	before := m.cpu
 	m.cpu = map[string]cpuReading{}
-	for _, c := range replicas {
-		usage, err := c.Usage()
-		if err != nil {
+	samples, _ := m.site.Measure(ctx, replicas, 0) // With none, nothing is read.
+	for i, usage := range samples {
+		c := replicas[i]
+		if usage.Memory == 0 && usage.CPUTime == 0 { // It is not running.
 			continue
 		}
 		limit := cmp.Or(usage.MemoryLimit, nominalMemory(c.Config.Limits))

@@ -19,6 +19,7 @@ import (
 	"yoq/internal/fdpass"
 	"yoq/internal/lock"
 	"yoq/internal/rundir"
+	"yoq/internal/state"
 	"yoq/internal/userns"
 	"yoq/internal/wait"
 )
@@ -128,7 +129,6 @@ func ignoreCanceled(err error) error {
 // duties lists the work by keys that change when it is to begin afresh.
 func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 	containers, containersErr := m.db.Members(ctx, "", "")
-	working, workingErr := m.db.WorkingApps(ctx)
 	apps, appsErr := m.db.Apps(ctx)
 	duties := map[string]duty{}
 	for _, c := range containers {
@@ -139,6 +139,19 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 	if m.routing.wanted(ctx, apps) {
 		duties["route"] = m.routing.follow
 	}
+	for _, app := range apps {
+		if app.Enabled && app.Monitored {
+			release := m.scheduled(ctx, app)
+			duties["back up "+app.Name+" "+release] = func(ctx context.Context) error { return m.backUp(ctx, app.Name, release) }
+		}
+	}
+	m.identityDuties(containers, duties)
+	return duties, errors.Join(containersErr, appsErr, m.appDuties(ctx, apps, duties))
+}
+
+// appDuties adds those that are the same on a host and on a cluster.
+func (m *monitor) appDuties(ctx context.Context, apps []state.App, duties map[string]duty) error {
+	working, err := m.db.WorkingApps(ctx)
 	for _, app := range working {
 		duties["roll out "+app] = func(ctx context.Context) error {
 			r, err := m.Current(ctx, app)
@@ -153,10 +166,9 @@ func (m *monitor) duties(ctx context.Context) (map[string]duty, error) {
 		if app.Enabled && app.Monitored {
 			release := m.scheduled(ctx, app)
 			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
-			duties["back up "+app.Name+" "+release] = func(ctx context.Context) error { return m.backUp(ctx, app.Name, release) }
 		}
 	}
-	return duties, errors.Join(containersErr, workingErr, appsErr, m.alertDuties(ctx, apps, duties), m.tlsDuties(ctx, containers, duties))
+	return errors.Join(err, m.alertDuties(ctx, apps, duties), m.orderDuties(ctx, duties))
 }
 
 func (m *monitor) assign(ctx context.Context, duties map[string]duty) {
@@ -178,7 +190,7 @@ func (m *monitor) assign(ctx context.Context, duties map[string]duty) {
 		d := runningDuty{cancel, make(chan struct{})}
 		m.running[key] = d
 		go func() {
-			defer m.engine.Announce()
+			defer m.site.Announce()
 			defer close(d.ended)
 			defer cancel()
 			if err := do(ctx); err != nil && ctx.Err() == nil {

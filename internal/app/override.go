@@ -25,7 +25,7 @@ func (m *Manager) Pause(ctx context.Context, app, service string, paused bool) e
 }
 
 func (m *Manager) setPaused(ctx context.Context, c engine.Container, paused bool) error {
-	return ignoreGone(m.engine.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
+	return ignoreGone(m.site.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
 }
 
 // enforceOverride finishes what a killed command had stored.
@@ -106,7 +106,7 @@ func (m *Manager) override(ctx context.Context, app, service string,
 		}
 		crash.Point("service.stored")
 		d, err := m.partialDriver(ctx, r, []string{service})
-		replicas, membersErr := m.engine.Members(ctx, app, service)
+		replicas, membersErr := m.site.Members(ctx, app, service)
 		if err := errors.Join(err, membersErr); err != nil {
 			return err
 		}

@@ -89,7 +89,7 @@ func isServing(c engine.Container) bool {
 
 // plan compares the release with the containers that there are.
 func (d *deployment) plan(ctx context.Context) (rollout.Policy, []rollout.Target, error) {
-	members, err := d.engine.Members(ctx, d.app, "")
+	members, err := d.site.Members(ctx, d.app, "")
 	if err != nil {
 		return rollout.Policy{}, nil, err
 	}

@@ -67,9 +67,20 @@ func specOf(v manifest.Volume) storage.Spec {
 	return storage.Spec{Driver: string(v.Driver), Path: v.Path, Server: v.Server, Options: v.Options}
 }
 
+func volumeOf(app string, v manifest.Volume) Volume {
+	labels := map[string]string{container.AppLabel: app}
+	maps.Copy(labels, v.Labels)
+	return Volume{volumeName(app, v), specOf(v), labels, v.External}
+}
+
 // prepare gets all that a release needs, and pins its images. It changes
 // nothing that runs, but for the files of secrets that have new values.
 func (m *Manager) prepare(ctx context.Context, r *Record, environment map[string]string, o Options) error {
+	if m.clustered {
+		return m.prepareCluster(ctx, r, o)
+	} else if err := m.checkNotPlaced(ctx, r.Snapshot.App); err != nil {
+		return err
+	}
 	n := needsOf(r)
 	values, err := n.readSecrets(environment)
 	if err = errors.Join(err, m.checkCertificates(ctx, r.Snapshot)); !o.SkipPreflight {
@@ -193,9 +204,8 @@ func (m *Manager) provide(ctx context.Context, n needs, secrets map[string][]byt
 		}
 	}
 	for _, v := range n.volumes {
-		labels := map[string]string{container.AppLabel: app}
-		if maps.Copy(labels, v.Labels); !v.External {
-			errs = errors.Join(errs, m.engine.DefineVolume(ctx, volumeName(app, v), specOf(v), labels))
+		if !v.External {
+			errs = errors.Join(errs, volumeOf(app, v).Define(ctx, m.engine))
 		}
 	}
 	for name, value := range secrets {
@@ -210,6 +220,9 @@ func (m *Manager) warnOfInertKeys(s manifest.Snapshot) {
 		if set {
 			m.observer.Warn(fmt.Sprintf("%s: this version of yoq checks %s, but runs without it", owner, key))
 		}
+	}
+	if m.clustered {
+		m.warnOfClusterLimits(s)
 	}
 	for _, service := range s.Services {
 		warn(service.GPU != nil || service.GPUMesh != nil, service.Name, "gpu")

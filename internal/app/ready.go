@@ -49,7 +49,7 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 	}
 	want := readiness{listening: t.Batched && !d.Quick}
 	if o.old != nil && want.listening {
-		want.ports = o.old.Listening()
+		want.ports = d.site.Listening(ctx, *o.old)
 	}
 	if timeout := d.templates[t.Name].service.Rollout.HealthTimeout; timeout != nil && *timeout > 0 {
 		want.timeout = max(time.Duration(*timeout), r.Policy.Timeout)
@@ -64,7 +64,7 @@ func (d *deployment) check(ctx context.Context, r rollout.Rollout, t rollout.Tar
 func (d *deployment) join(ctx context.Context, c engine.Container) error {
 	var ports map[uint16]bool
 	if sibling, err := d.Replica(ctx, d.app, c.Config.Role.Name, 0); err == nil {
-		ports = sibling.Listening()
+		ports = d.site.Listening(ctx, sibling)
 	}
 	if len(ports) > 0 {
 		if err := d.awaitListening(ctx, c, ports); err != nil {
@@ -85,8 +85,8 @@ func exited(c engine.Container) error {
 }
 
 func (m *Manager) awaitSuccess(ctx context.Context, c engine.Container) error {
-	err := m.engine.Until(ctx, func() (_ bool, err error) {
-		c, err = m.engine.Container(ctx, c.ID)
+	err := m.site.Until(ctx, func() (_ bool, err error) {
+		c, err = m.site.Container(ctx, c.ID)
 		return !c.Active(), err
 	})
 	if err == nil && c.ExitCode != 0 {
@@ -98,7 +98,7 @@ func (m *Manager) awaitSuccess(ctx context.Context, c engine.Container) error {
 }
 
 func (m *Manager) awaitReady(ctx context.Context, id string, want readiness) error {
-	c, err := m.engine.Container(ctx, id)
+	c, err := m.site.Container(ctx, id)
 	switch {
 	case err != nil:
 		return err
@@ -115,8 +115,8 @@ func (m *Manager) awaitHealth(ctx context.Context, c engine.Container, timeout t
 	// A container with a restart policy may be waiting, in its way, for what it needs.
 	ended := func() bool { return !c.Active() || c.Restarts >= restarts+3 }
 	await := func(ctx context.Context, verdicts ...probe.State) error {
-		return m.engine.Until(ctx, func() (bool, error) {
-			now, err := m.engine.Container(context.WithoutCancel(ctx), c.ID)
+		return m.site.Until(ctx, func() (bool, error) {
+			now, err := m.site.Container(context.WithoutCancel(ctx), c.ID)
 			if err == nil {
 				c = now
 			}
@@ -165,12 +165,12 @@ func (m *Manager) awaitListening(ctx context.Context, c engine.Container, before
 		}
 	}
 	for began := time.Now(); time.Since(began) < patience; {
-		if c, err = m.engine.Container(ctx, c.ID); err != nil {
+		if c, err = m.site.Container(ctx, c.ID); err != nil {
 			return err
 		} else if isServer := len(before)+len(ports) > 0; !isUp(c) && (c.ExitCode != 0 || isServer) {
 			return exited(c)
 		}
-		now := c.Listening()
+		now := m.site.Listening(ctx, c)
 		listens := !slices.ContainsFunc(ports, func(p uint16) bool { return !now[p] }) && (len(before) == 0 || len(now) > 0)
 		if !isUp(c) || listens && time.Since(c.Started) >= settling {
 			return nil
@@ -191,7 +191,7 @@ func (d *deployment) recheck(ctx context.Context, t rollout.Target) error {
 	} else if o.ours == nil {
 		return errRemoved
 	}
-	c, err := d.engine.Container(ctx, o.ours.ID)
+	c, err := d.site.Container(ctx, o.ours.ID)
 	timeout := d.templates[t.Name].service.Rollout.HealthTimeout
 	switch ungated := timeout != nil && *timeout == 0; {
 	case err != nil || ungated:

@@ -43,6 +43,9 @@ type Record struct {
 	// Identities gives every workload a certificate, and not only those with tls.peer.
 	Identities bool `json:"identities,omitempty"`
 
+	// Clustered is set if a cluster carries it out.
+	Clustered bool `json:"clustered,omitempty"`
+
 	// Scope names the workloads to act on. The others are left as they are.
 	Scope []string `json:"scope"`
 	// Asked are those of them that were named.
@@ -176,7 +179,7 @@ func (m *Manager) store(ctx context.Context, r Release, change func(*state.App))
 	if err := errors.Join(recordErr, err); err != nil {
 		return err
 	}
-	defer m.engine.Announce()
+	defer m.site.Announce()
 	return m.db.AddRelease(ctx, state.Release{ID: r.ID, App: r.Snapshot.App, Created: r.Created, Record: record, Progress: progress}, change)
 }
 

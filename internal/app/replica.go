@@ -18,7 +18,7 @@ type occupants struct {
 }
 
 func (d *deployment) occupants(ctx context.Context, t rollout.Target) (o occupants, err error) {
-	members, err := d.engine.Members(ctx, d.app, t.Name)
+	members, err := d.site.Members(ctx, d.app, t.Name)
 	for _, c := range members {
 		switch role := c.Config.Role; {
 		case role.Replica != t.Replica:
@@ -72,7 +72,7 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 		return d.create(ctx, tmpl.replica(t.Replica, stage, d.overrides[t.Name].Paused, old), stopOld)
 	}
 	if tmpl.kind == container.Worker {
-		if c, err := d.engine.Container(ctx, o.ours.ID); err != nil || c.Status == engine.Stopped && c.ExitCode == 0 {
+		if c, err := d.site.Container(ctx, o.ours.ID); err != nil || c.Status == engine.Stopped && c.ExitCode == 0 {
 			return err
 		}
 	}
@@ -82,26 +82,23 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 			return err
 		}
 	}
-	if err := d.engine.StartAfter(ctx, o.ours.ID, stopOld); err != nil || isUp(*o.ours) {
+	if err := d.site.StartAfter(ctx, o.ours.ID, stopOld); err != nil || isUp(*o.ours) {
 		return err
 	}
 	d.observer.Say(o.ours.Name, "started")
 	return nil
 }
 
-func (d *deployment) create(ctx context.Context, req engine.Request, first func(context.Context) error) (err error) {
+func (d *deployment) create(ctx context.Context, req Replica, first func(context.Context) error) (err error) {
 	req.Transfer.Warn = d.observer.Warn
 	if first == nil {
 		d.launches <- struct{}{}
 		defer func() { <-d.launches }()
-		var a *engine.Attachment
-		if a, err = d.engine.Run(ctx, req, engine.Console{}); err == nil {
-			a.Close()
-		}
+		_, err = d.site.Launch(ctx, req, true)
 	} else {
 		var id string
-		if id, err = d.engine.Create(ctx, req); err == nil {
-			err = d.engine.StartAfter(ctx, id, first)
+		if id, err = d.site.Launch(ctx, req, false); err == nil {
+			err = d.site.StartAfter(ctx, id, first)
 		}
 	}
 	if err == nil {
@@ -115,7 +112,7 @@ func (d *deployment) freePorts(ctx context.Context, tmpl *template) error {
 	if len(tmpl.request.Config.Ports) == 0 {
 		return nil
 	}
-	members, err := d.engine.Members(ctx, d.app, "")
+	members, err := d.site.Members(ctx, d.app, "")
 	for _, c := range members {
 		if c.Active() && c.Config.Role.Name != tmpl.Name && portsClash(c.Config, tmpl.request.Config) {
 			err = errors.Join(err, d.stop(ctx, c, true))
@@ -131,14 +128,14 @@ func (d *deployment) restage(ctx context.Context, c engine.Container, stage cont
 	}
 	role := c.Config.Role
 	if name := stagedName(d.workloads[role.Name].containerName(d.app, role.Replica), stage); name != c.Name {
-		return d.engine.Rename(ctx, c.ID, name)
+		return d.site.Rename(ctx, c.ID, name)
 	}
 	return nil
 }
 
 func (d *deployment) setStage(ctx context.Context, c engine.Container, stage container.Stage) error {
 	// Even if the row has it: a process may have been killed before the network did.
-	return d.engine.SetRole(ctx, c.ID, func(role *container.Role) { role.Stage = stage })
+	return d.site.SetRole(ctx, c.ID, func(role *container.Role) { role.Stage = stage })
 }
 
 // demote stops a replica, and keeps it in case it is wanted back.
@@ -218,7 +215,7 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 	} else if t.Exclusive {
 		first = stopOurs
 	}
-	if err := d.engine.StartAfter(ctx, o.old.ID, first); err != nil {
+	if err := d.site.StartAfter(ctx, o.old.ID, first); err != nil {
 		return err
 	}
 	err := d.awaitReady(ctx, o.old.ID, readiness{listening: true})
@@ -233,7 +230,7 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 // finish removes the replicas that were replaced and, if the release is
 // completed, all else that it has no place for.
 func (d *deployment) finish(ctx context.Context, r Release) error {
-	members, err := d.engine.Members(ctx, d.app, "")
+	members, err := d.site.Members(ctx, d.app, "")
 	if err != nil {
 		return err
 	}

@@ -31,6 +31,9 @@ type Report struct {
 
 // report is called from any goroutine.
 func (m *monitor) report() Report {
+	if m.clustered {
+		return Report{}
+	}
 	return Report{Running: true, Leaving: m.leaving.Load(), Router: m.routing.report(), Probes: m.engine.ProbeCounts()}
 }
 

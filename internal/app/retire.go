@@ -3,13 +3,11 @@ package app
 import (
 	"context"
 	"errors"
-	"os"
 	"sync"
 	"time"
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
-	"yoq/internal/wait"
 )
 
 // How long a replica may keep its clients once it gets no new ones. Pooled
@@ -30,24 +28,7 @@ func (d *deployment) stop(ctx context.Context, c engine.Container, hurry bool) e
 	case hurry:
 		limit = hurriedTime
 	}
-	return d.drainAndStop(ctx, c, limit)
-}
-
-func (m *Manager) drainAndStop(ctx context.Context, c engine.Container, limit time.Duration) error {
-	if isUp(c) && c.Addr.IsValid() && limit > 0 {
-		_ = m.engine.Drain(ctx, c.ID, true) // It may have just ended.
-		m.refreshRoutes(ctx)
-		// Twice, for a handshake that was on its way.
-		for quiet, began := 0, time.Now(); quiet < 2 && time.Since(began) < limit; quiet++ {
-			if err := wait.For(ctx, glance+time.Since(began)/20); err != nil {
-				return err
-			}
-			if m.engine.Clients(c) > 0 {
-				quiet = -1
-			}
-		}
-	}
-	return m.engine.Halt(ctx, c.ID, nil)
+	return d.site.DrainAndStop(ctx, c, limit)
 }
 
 func (d *deployment) retire(ctx context.Context, c engine.Container) error {
@@ -55,27 +36,11 @@ func (d *deployment) retire(ctx context.Context, c engine.Container) error {
 	if err := d.stop(ctx, c, false); err != nil {
 		return err
 	}
-	if err := d.remove(ctx, c); err != nil {
+	if err := d.site.Discard(ctx, c); err != nil {
 		return err
 	}
 	if role.Kind == container.Service && role.Stage == container.Current {
 		d.observer.Say(c.Name, "removed")
-	}
-	return nil
-}
-
-// remove deletes a container. Of a service's anonymous volumes it keeps those with data.
-func (m *Manager) remove(ctx context.Context, c engine.Container) error {
-	if err := m.engine.Remove(ctx, c.ID, engine.RemoveOptions{Force: true, Volumes: c.Config.Role.Kind != container.Service}); err != nil {
-		return ignoreGone(err)
-	}
-	for _, mount := range c.Config.Mounts {
-		if !mount.Anonymous {
-			continue
-		}
-		if files, err := os.ReadDir(m.engine.VolumePath(mount.Source)); err == nil && len(files) == 0 {
-			_ = m.engine.RemoveVolume(ctx, mount.Source) // Its successor may have it.
-		}
 	}
 	return nil
 }

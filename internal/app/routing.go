@@ -71,7 +71,8 @@ func hasRoutes(s manifest.Snapshot) bool { return slices.ContainsFunc(s.Services
 func (r *routing) wanted(ctx context.Context, apps []state.App) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.ContainsFunc(apps, func(app state.App) bool {
+	cluster, _ := r.clusterRoutes() // The duty of any other route reports it.
+	return len(cluster.Apps) > 0 || slices.ContainsFunc(apps, func(app state.App) bool {
 		if !app.Enabled || !app.Monitored {
 			return false
 		}
@@ -110,14 +111,16 @@ func (r *routing) recall(ctx context.Context, app, id string, seen map[string]Re
 func (r *routing) refresh(ctx context.Context) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	apps, err := r.db.Apps(ctx)
-	if err != nil {
+	apps, appsErr := r.db.Apps(ctx)
+	cluster, err := r.clusterRoutes()
+	if err := cmp.Or(appsErr, err); err != nil {
 		return err
 	}
-	seen := map[string]Release{}
-	var snapshots []manifest.Snapshot
-	var services []router.Service
+	seen, snapshots, services := map[string]Release{}, cluster.Apps, cluster.services()
 	var replicas []engine.Container
+	for _, remote := range cluster.Replicas { // They are reached from the bridge too.
+		replicas = append(replicas, engine.Container{Container: state.Container{ID: remote.Run}, Addr: remote.Addr})
+	}
 	for _, app := range apps {
 		if !app.Enabled {
 			continue

@@ -83,7 +83,7 @@ func (m *Manager) Survey(ctx context.Context, names []string, all bool) ([]Statu
 }
 
 func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, error) {
-	members, err := m.engine.Members(ctx, app.Name, "")
+	members, err := m.site.Members(ctx, app.Name, "")
 	if err != nil || len(members) == 0 && !app.Enabled {
 		return nil, err
 	}
@@ -108,7 +108,7 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name]), Spec: w.service}
 		s.Containers = slices.DeleteFunc(slices.Clone(members), func(c engine.Container) bool { return c.Config.Role.Name != name })
 		if w.kind == container.Cron && m.scheduled(ctx, app) != "" {
-			if next, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
+			if next, _, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
 				s.NextRun = next(time.Now()).Unix()
 			}
 		}
@@ -158,6 +158,9 @@ func (s *Status) judge(o state.Override, enabled, rolling bool) {
 			}
 		}
 	}
+	for _, c := range s.Containers {
+		s.Cause = cmp.Or(c.Trouble, s.Cause)
+	}
 	if o.Disabled {
 		s.Desired = 0
 	}
@@ -198,7 +201,7 @@ func (m *Manager) measure(ctx context.Context, statuses []Status) error {
 	if len(up) == 0 {
 		return nil
 	}
-	samples, err := engine.Measure(ctx, up, sampling)
+	samples, err := m.site.Measure(ctx, up, sampling)
 	for i, sample := range samples {
 		s := owners[i]
 		s.Samples = append(s.Samples, sample)

@@ -21,6 +21,11 @@ func (m *Manager) Stored(ctx context.Context, name string) (*manifest.App, Optio
 		return nil, Options{}, err
 	}
 	app := &manifest.App{Snapshot: r.Snapshot, Dir: row.Dir, Origins: r.Origins, Environment: map[string]string{}}
+	eachWorkloadOf(&app.Snapshot, func(w *manifest.Workload) {
+		if pin := r.Images[w.Name]; m.clustered && pin != "" { // A cluster has no tags of its own.
+			w.Image = pinned(w.Image, pin)
+		}
+	})
 	for _, s := range r.Snapshot.Secrets {
 		if s.Variable == "" {
 			continue

@@ -12,7 +12,6 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"yoq/internal/container"
-	"yoq/internal/engine"
 	"yoq/manifest"
 	"yoq/network"
 )
@@ -21,7 +20,7 @@ import (
 type template struct {
 	workload
 	image   v1.Config
-	request engine.Request
+	request Replica
 	role    container.Role
 	// anonymous are the targets at which it gets volumes of its own.
 	anonymous []string
@@ -34,13 +33,12 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 		if tmpl.request.Digest, err = v1.NewHash(pin); err != nil {
 			return nil, err
 		}
-		img, err := m.engine.ImageFor(ctx, tmpl.request)
+		_, tmpl.image, err = m.site.Pin(ctx, tmpl.request.Request)
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil, fmt.Errorf("%s: the image %s, as release %s had it, is gone; `yoq up` makes a new release", w.Name, w.Image, r.ID)
 		} else if err != nil {
 			return nil, err
 		}
-		tmpl.image = img.Config.Config
 	}
 	config, err := t.config(w, tmpl.image, r.Record)
 	if err != nil {
@@ -52,6 +50,7 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 	tmpl.role.Hash = hashOf(identity)
 	t.situate(&config, w)
 	tmpl.request.Config = config
+	t.addNeeds(&tmpl.request, w)
 
 	for target := range tmpl.image.Volumes {
 		tmpl.anonymous = append(tmpl.anonymous, path.Join("/", target))
@@ -67,8 +66,9 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 
 // replica asks for a container. It inherits the anonymous volumes of the one
 // that it replaces, since that is where a database's files are by default.
-func (t *template) replica(number int, stage container.Stage, paused bool, old container.Config) engine.Request {
+func (t *template) replica(number int, stage container.Stage, paused bool, old container.Config) Replica {
 	req, role := t.request, t.role
+	req.Anonymous = t.anonymous
 	role.Replica, role.Stage, role.Paused = number, stage, paused
 	name := t.containerName(role.App, number)
 	req.Name, req.Config.Role, req.Config.Hostname = stagedName(name, stage), &role, cmp.Or(t.Hostname, name)

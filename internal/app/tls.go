@@ -101,8 +101,8 @@ func (m *Manager) placeOrders(ctx context.Context, s manifest.Snapshot) error {
 	return issuer.New(m.engine).SetOrders(ctx, s.App, ordersOf(s, app.Dir))
 }
 
-// tlsDuties adds the renewal of domains' and services' certificates, and the inspections for peer = "warn".
-func (m *monitor) tlsDuties(ctx context.Context, containers []state.Container, duties map[string]duty) error {
+// identityDuties adds the renewal of services' certificates, and the inspections for peer = "warn".
+func (m *monitor) identityDuties(containers []state.Container, duties map[string]duty) {
 	for _, c := range containers {
 		service, has := engine.ServiceOf(c.Config)
 		if !has || !c.Unfinished() {
@@ -114,6 +114,10 @@ func (m *monitor) tlsDuties(ctx context.Context, containers []state.Container, d
 			duties[fmt.Sprint("inspect ", c.ID, " ", c.Started.UnixNano())] = func(ctx context.Context) error { return m.engine.WatchPeers(ctx, c) }
 		}
 	}
+}
+
+// orderDuties adds the renewal of domains' certificates.
+func (m *monitor) orderDuties(ctx context.Context, duties map[string]duty) error {
 	orders, err := m.db.Orders(ctx)
 	for _, o := range orders {
 		duties["renew "+o.Domain+" "+o.Settings] = func(ctx context.Context) error {

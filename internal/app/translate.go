@@ -154,6 +154,19 @@ func (t translator) addNetworks(c *container.Config, w workload) {
 	}
 }
 
+// addNeeds says what a node must have. A worker or a cron has set aside only the limits that it names.
+func (t translator) addNeeds(r *Replica, w workload) {
+	r.Transfer.Platform, r.CPU, r.MemoryMB = w.Platform, int64(w.CPUs*1000), max(w.Memory, 0)>>20
+	if s := w.service; w.kind == container.Service {
+		r.CPU, r.MemoryMB, r.RequiredLabels = s.CPULimit, s.MemoryLimitMB, s.RequiredLabels
+	}
+	for _, v := range t.Volumes {
+		if slices.ContainsFunc(w.Volumes, func(m manifest.Mount) bool { return m.Kind == manifest.NamedMount && m.Source == v.Name }) {
+			r.Volumes = append(r.Volumes, volumeOf(t.App, v))
+		}
+	}
+}
+
 // situate adds what follows from the rest of the app. A change to that alone replaces no container.
 func (t translator) situate(c *container.Config, w workload) {
 	c.AlwaysResolves = t.rushed[w.Name]

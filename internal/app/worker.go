@@ -2,18 +2,55 @@ package app
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/manifest"
+	"yoq/runtime"
 )
 
 // Run starts a worker or a cron once, after those of its dependencies that are
 // not running yet, unless o says Alone. Its container goes when it ends.
 func (m *Manager) Run(ctx context.Context, app *manifest.App, name string, command []string, o Options, console engine.Console) (*engine.Attachment, error) {
+	req, err := m.oneOff(ctx, app, name, command, o)
+	if err != nil {
+		return nil, err
+	}
+	req.Config.AutoRemove, req.Config.Interactive = true, console.Input
+	return m.engine.Run(ctx, req.Request, console)
+}
+
+// RunToEnd is [Manager.Run] on any site. It passes the output on afterwards, and returns the exit status.
+func (m *Manager) RunToEnd(ctx context.Context, app *manifest.App, name string, o Options, output io.Writer) (int, error) {
+	req, err := m.oneOff(ctx, app, name, nil, o)
+	if err != nil {
+		return 0, err
+	}
+	var c engine.Container
+	if c.ID, err = m.site.Launch(ctx, *req, true); err != nil {
+		return 0, err
+	}
+	id := c.ID
+	err = m.site.Until(ctx, func() (_ bool, err error) {
+		c, err = m.site.Container(ctx, id)
+		return !c.Active(), err
+	})
+	if err != nil {
+		return 0, err
+	}
+	err = m.site.Logs(ctx, id, engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
+		_, err := output.Write(r.Data)
+		return err
+	})
+	return c.ExitCode, errors.Join(err, m.site.Discard(ctx, c))
+}
+
+func (m *Manager) oneOff(ctx context.Context, app *manifest.App, name string, command []string, o Options) (*Replica, error) {
 	all := workloadsOf(app.Snapshot)
 	w, known := all[name]
 	if !known || w.kind == container.Service {
@@ -42,13 +79,13 @@ func (m *Manager) Run(ctx context.Context, app *manifest.App, name string, comma
 	req := tmpl.replica(0, container.Current, false, container.Config{})
 	req.Name = shortened(fmt.Sprintf("%s-%s-%.6s", app.App, name, r.ID))
 	req.Config.Role.Kind, req.Config.Role.Release = container.Worker, ""
-	req.Config.AutoRemove, req.Config.Interactive, req.Config.Terminal = true, console.Input, false
-	return m.engine.Run(ctx, req, console)
+	req.Config.Interactive, req.Config.Terminal = false, false
+	return &req, nil
 }
 
 // startDependencies changes no service that there is.
 func (m *Manager) startDependencies(ctx context.Context, app *manifest.App, w workload, o Options) error {
-	members, err := m.engine.Members(ctx, app.App, "")
+	members, err := m.site.Members(ctx, app.App, "")
 	if err != nil {
 		return err
 	}

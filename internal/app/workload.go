@@ -37,6 +37,20 @@ func workloadsOf(s manifest.Snapshot) workloads {
 	return all
 }
 
+// eachWorkloadOf lets change edit s, but nothing that s shares with another.
+func eachWorkloadOf(s *manifest.Snapshot, change func(*manifest.Workload)) {
+	s.Services, s.Workers, s.Crons = slices.Clone(s.Services), slices.Clone(s.Workers), slices.Clone(s.Crons)
+	for i := range s.Services {
+		change(&s.Services[i].Workload)
+	}
+	for i := range s.Workers {
+		change(&s.Workers[i].Workload)
+	}
+	for i := range s.Crons {
+		change(&s.Crons[i].Workload)
+	}
+}
+
 func (all workloads) names() []string { return slices.Sorted(maps.Keys(all)) }
 
 // closure lists the named workloads and all that they depend on, dependencies first.

@@ -133,7 +133,7 @@ func (s *Store) ClientConfig(service Service) *tls.Config {
 	return &tls.Config{
 		ServerName: service.dnsNames()[0], MinVersion: tls.VersionTLS12,
 		GetClientCertificate: func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			return s.routerLeaf(request.Context())
+			return s.clientLeaf(request.Context(), service)
 		},
 		// The usual check is by DNS name, against roots that are fixed beforehand.
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection takes its place.
@@ -142,12 +142,12 @@ func (s *Store) ClientConfig(service Service) *tls.Config {
 }
 
 func (s *Store) verify(leaf *x509.Certificate, service Service) error {
-	ca, err := s.authority(context.Background())
+	ca, err := s.authorityOf(context.Background(), service)
 	if err != nil {
 		return err
 	}
 	roots := x509.NewCertPool()
-	roots.AddCert(ca.Leaf)
+	roots.AppendCertsFromPEM(ca)
 	if _, err := leaf.Verify(x509.VerifyOptions{Roots: roots, CurrentTime: s.now()}); err != nil {
 		return fmt.Errorf("its certificate is not a valid one of yoq's: %w", err)
 	}

@@ -43,6 +43,9 @@ func (s *Store) Leaves(ctx context.Context) ([]Leaf, error) {
 
 // Due reports whether a service has no certificate, or one that is to be replaced.
 func (s *Store) Due(ctx context.Context, service Service) (bool, error) {
+	if loan, err := s.borrowed(ctx, service); err != nil || loan != nil {
+		return false, err
+	}
 	ca, err := s.authority(ctx)
 	if err != nil {
 		return false, err
@@ -56,6 +59,9 @@ func (s *Store) Due(ctx context.Context, service Service) (bool, error) {
 
 // Issue gives a service a new key and certificate. With force unset, it does so only if one is [Store.Due].
 func (s *Store) Issue(ctx context.Context, service Service, force bool) error {
+	if loan, err := s.borrowed(ctx, service); err != nil || loan != nil {
+		return err
+	}
 	ca, err := s.authority(ctx)
 	if err != nil {
 		return err
@@ -76,6 +82,11 @@ func (s *Store) Issue(ctx context.Context, service Service, force bool) error {
 // Files returns a service's certificate and key as one PEM text, so that they
 // can be replaced together, and the authority's certificate.
 func (s *Store) Files(ctx context.Context, service Service) (identity, authority []byte, err error) {
+	if loan, err := s.borrowed(ctx, service); err != nil {
+		return nil, nil, err
+	} else if loan != nil {
+		return loan.Identity, loan.Authority, nil
+	}
 	ca, err := s.authority(ctx)
 	if err != nil {
 		return nil, nil, err

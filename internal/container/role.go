@@ -20,6 +20,17 @@ type Role struct {
 	// Either of these keeps it out of traffic.
 	Stage  Stage `json:"stage,omitempty"`
 	Paused bool  `json:"paused,omitempty"`
+
+	// Order is set if a cluster has placed it on this host.
+	Order Order `json:"order,omitzero"`
+}
+
+// Order lets a cluster's agent start a container once for each time that it is told to.
+type Order struct {
+	// Run is the latest that it was told of, or -1. That has begun once the container's
+	// start, in Unix nanoseconds, is other than Before.
+	Run    int   `json:"run"`
+	Before int64 `json:"before"`
 }
 
 // The labels of an app's containers. Its volumes have the first.

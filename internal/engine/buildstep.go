@@ -32,7 +32,7 @@ func (b buildBackend) Image(ctx context.Context, name, platform string, warn fun
 }
 
 func (b buildBackend) Run(ctx context.Context, command build.Command) (err error) {
-	l := &launch{Engine: b.Engine, id: randomHex(6), lower: command.Lower, upper: command.Upper, work: command.Work, buildStep: true}
+	l := &launch{Engine: b.Engine, id: RandomHex(6), lower: command.Lower, upper: command.Upper, work: command.Work, buildStep: true}
 	l.name = l.id
 	if l.config, err = stepConfig(command, b.run.Container(l.id)); err != nil {
 		return err

@@ -33,3 +33,17 @@ func (e *Engine) SetConfig(ctx context.Context, name string, content []byte) (re
 	}
 	return ref, e.db.Sync(ctx)
 }
+
+// RemoveConfig deletes NAME with all its versions, or NAME@VERSION, and returns which it was.
+func (e *Engine) RemoveConfig(ctx context.Context, text string) (container.ConfigRef, error) {
+	ref, err := container.ParseConfigRef(text)
+	if err == nil && ref.Version == 0 && text != ref.Name { // "@latest" must not mean all.
+		var latest state.Config
+		latest, err = e.db.Config(ctx, ref)
+		ref = latest.ConfigRef
+	}
+	if err != nil {
+		return ref, err
+	}
+	return ref, e.db.DeleteConfig(ctx, ref)
+}

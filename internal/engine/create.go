@@ -31,8 +31,9 @@ import (
 // Request asks for a new container. What Config leaves empty comes from the
 // image; a nil Entrypoint does, and an empty one clears the image's.
 type Request struct {
-	Name   string
-	Config container.Config
+	// ID is chosen unless it is given.
+	ID, Name string
+	Config   container.Config
 	// Digest, if set, is the stored image to use, whatever Config's name means by now.
 	Digest   image.Digest
 	Pull     PullPolicy
@@ -64,7 +65,7 @@ func (e *Engine) Run(ctx context.Context, req Request, console Console) (*Attach
 
 // create stores a new container, and calls next while it is still locked.
 func (e *Engine) create(ctx context.Context, req Request, desired state.Desired, next func(*state.Container, *image.Image) error) error {
-	c := state.Container{ID: randomHex(6), Config: req.Config, Desired: desired}
+	c := state.Container{ID: cmp.Or(req.ID, RandomHex(6)), Config: req.Config, Desired: desired}
 	c.Name = cmp.Or(req.Name, c.ID)
 	if err := cmp.Or(c.Config.CheckName(c.Name), c.Config.Validate()); err != nil {
 		return err
@@ -134,7 +135,8 @@ func pitfall(config container.Config) string {
 	return ""
 }
 
-func randomHex(size int) string {
+// RandomHex returns twice size hex digits.
+func RandomHex(size int) string {
 	random := make([]byte, size)
 	_, _ = rand.Read(random) // It never fails.
 	return hex.EncodeToString(random)
@@ -215,7 +217,7 @@ func nameVolumes(config container.Config) []state.Volume {
 			continue
 		}
 		if m.Source == "" {
-			m.Source, m.Anonymous = randomHex(16), true
+			m.Source, m.Anonymous = RandomHex(16), true
 		}
 		volumes = append(volumes, state.Volume{Name: m.Source, Anonymous: m.Anonymous, Labels: labels})
 	}

@@ -46,6 +46,7 @@ type Engine struct {
 	keeper    keeper.Client
 	certs     *certs.Store
 	probes    probeTally
+	placed    func() []state.Container // only in an [Engine.Replica]
 }
 
 // Enter prepares the process for [Open]. For an ordinary user it may execute

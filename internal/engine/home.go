@@ -53,7 +53,7 @@ func (e *Engine) pairDirectories() error {
 		}
 	}
 	// Best effort: a full disk must not keep anything from being removed.
-	draft := link + "." + randomHex(4)
+	draft := link + "." + RandomHex(4)
 	if os.Symlink(string(e.run), draft) == nil {
 		_ = os.Rename(draft, link)
 	}

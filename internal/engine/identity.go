@@ -36,13 +36,16 @@ func (e *Engine) identityFiles(ctx context.Context, config container.Config) ([]
 	return []handout.File{{Target: container.IdentityFile, Content: identity}, {Target: container.AuthorityFile, Content: authority}}, err
 }
 
-// RotateIdentity gives a service a new certificate, also in its running containers, and records the outcome.
-func (e *Engine) RotateIdentity(ctx context.Context, service certs.Service) error {
-	has := func(c state.Container) bool {
+func hasIdentity(service certs.Service) func(state.Container) bool {
+	return func(c state.Container) bool {
 		theirs, _ := ServiceOf(c.Config)
 		return theirs == service
 	}
-	err := e.changeFiles(ctx, has, func() error { return e.certs.Issue(ctx, service, true) })
+}
+
+// RotateIdentity gives a service a new certificate, also in its running containers, and records the outcome.
+func (e *Engine) RotateIdentity(ctx context.Context, service certs.Service) error {
+	err := e.changeFiles(ctx, hasIdentity(service), func() error { return e.certs.Issue(ctx, service, true) })
 	if err != nil && ctx.Err() == nil {
 		err = errors.Join(err, e.db.NoteRotation(ctx, service.String(), err.Error()))
 	}

@@ -37,7 +37,7 @@ func (e *Engine) SetPolicy(ctx context.Context, action network.Action, source, t
 	}
 	p.Action = action
 	return e.changeRules(ctx, func() error {
-		containers, err := e.db.Containers(ctx)
+		containers, err := e.ruled(ctx)
 		if err != nil {
 			return err
 		}
@@ -122,6 +122,9 @@ func (e *Engine) recoverRules(ctx context.Context) error {
 // changeRules makes a change to the database, and brings the names and rules of
 // running containers in line. If it is killed, the next command does that.
 func (e *Engine) changeRules(ctx context.Context, change func() error) error {
+	if e.placed != nil {
+		return change()
+	}
 	held, err := e.run.Locks().Take(e.rulesLock())
 	if err != nil {
 		return err

@@ -38,6 +38,8 @@ type Container struct {
 	Services      []network.Service
 	Draining      bool
 	Health        probe.Health // zero if it is not checked
+	// In a cluster it has a Node, and Trouble may say what keeps it from running there or moving on.
+	Node, Trouble string
 
 	run *runtime.Container
 }

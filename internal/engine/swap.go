@@ -37,6 +37,9 @@ func (e *Engine) recoverFiles(ctx context.Context) error {
 // changeFiles makes a change to the database, and brings the files of the
 // containers that it affects in line. If it is killed, the next command does that.
 func (e *Engine) changeFiles(ctx context.Context, affects func(state.Container) bool, change func() error) error {
+	if e.placed != nil {
+		return change()
+	}
 	held, err := e.run.Locks().Take(e.filesLock())
 	if err != nil {
 		return err

@@ -30,7 +30,7 @@ func (e *Engine) VolumePath(name string) string { return filepath.Join(e.volumeD
 // CreateVolume makes a local volume unless there is one of any kind by that
 // name. It returns the name, which it chooses if name is empty.
 func (e *Engine) CreateVolume(ctx context.Context, name string, labels map[string]string) (string, error) {
-	v := state.Volume{Name: cmp.Or(name, randomHex(16)), Anonymous: name == "", Labels: labels}
+	v := state.Volume{Name: cmp.Or(name, RandomHex(16)), Anonymous: name == "", Labels: labels}
 	if err := container.CheckVolumeName(v.Name); err != nil {
 		return "", err
 	}
@@ -50,7 +50,7 @@ func (e *Engine) Volume(ctx context.Context, name string) (state.Volume, error) 
 
 // RemoveVolume forgets a volume that no container has. Only a local one's files are deleted.
 func (e *Engine) RemoveVolume(ctx context.Context, name string) error {
-	trashed := filepath.Join(e.trashDir(), randomHex(8))
+	trashed := filepath.Join(e.trashDir(), RandomHex(8))
 	err := e.db.DeleteVolume(ctx, name, func() error {
 		if err := os.MkdirAll(e.trashDir(), 0o700); err != nil {
 			return err

@@ -15,6 +15,8 @@ import (
 type Host struct {
 	Engine *engine.Engine
 	Apps   *app.Manager
+	// Gather, if set, has the counters of a whole cluster.
+	Gather func(service string) (engine.Metrics, error)
 }
 
 // each returns no nil slice, which JSON would give as null.

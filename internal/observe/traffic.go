@@ -17,6 +17,13 @@ func title(service string) string {
 	return service
 }
 
+func (h Host) metrics(service string) (engine.Metrics, error) {
+	if h.Gather != nil {
+		return h.Gather(service)
+	}
+	return h.Engine.Metrics(service)
+}
+
 // A directory says what the dataplane's labels mean. That of an app's service
 // is SERVICE.APP.yoq.
 type directory map[string]workload
@@ -27,6 +34,9 @@ func (h Host) directory(ctx context.Context, m engine.Metrics) (directory, error
 	d := directory{}
 	for _, label := range m.Labels {
 		d[label] = workload{name: &label}
+		if parts := strings.Split(label, "."); h.Gather != nil && len(parts) == 3 && parts[2] == "yoq" { // No database has a cluster's containers.
+			d[label] = workload{&parts[1], &parts[0]}
+		}
 	}
 	members, err := h.Engine.DB().Members(ctx, "", "")
 	for _, c := range members {
@@ -39,7 +49,7 @@ func (h Host) directory(ctx context.Context, m engine.Metrics) (directory, error
 // Traffic returns what each container of a service has sent and received, or
 // with no name, each on the bridge.
 func (h Host) Traffic(service string) ([]engine.Traffic, error) {
-	m, err := h.Engine.Metrics(title(service))
+	m, err := h.metrics(title(service))
 	return orEmpty(m.Traffic), err
 }
 
@@ -55,7 +65,7 @@ type Pair struct {
 
 // Pairs returns those that a service is part of, or with no name, all.
 func (h Host) Pairs(ctx context.Context, service string) ([]Pair, error) {
-	m, err := h.Engine.Metrics(title(service))
+	m, err := h.metrics(title(service))
 	if err != nil {
 		return nil, err
 	}
@@ -74,7 +84,7 @@ type Drop struct {
 
 // Drops returns those of a service, or with no name, all.
 func (h Host) Drops(ctx context.Context, service string) ([]Drop, error) {
-	m, err := h.Engine.Metrics(title(service))
+	m, err := h.metrics(title(service))
 	if err != nil {
 		return nil, err
 	}

@@ -127,6 +127,7 @@ type Reason string
 
 // The reasons.
 const (
+	PlacementFailed  Reason = "placement_failed"
 	ReadinessTimeout Reason = "readiness_timeout"
 	ReadinessFailed  Reason = "readiness_failed"
 	StartFailed      Reason = "start_failed"

@@ -78,3 +78,6 @@ func EnsureKey(path string) (*Key, error) {
 	}
 	return ReadKey(path)
 }
+
+// KeyOf returns the key with these bytes, which must be as good as random.
+func KeyOf(bytes [32]byte) *Key { return &Key{bytes} }

@@ -31,6 +31,7 @@ const (
 	AccountCredential   CredentialKind = "account"   // named by its ACME directory
 	AuthorityCredential CredentialKind = "authority" // there is one, with no name
 	ServiceCredential   CredentialKind = "service"   // APP/SERVICE
+	BorrowedCredential  CredentialKind = "borrowed"  // the same, from a cluster
 )
 
 const selectCredentials = "SELECT kind, name, chain, sealed, issuer, created_at, failures, failure FROM credentials "
@@ -90,10 +91,18 @@ func (db *DB) DeleteDomain(ctx context.Context, domain string) error {
 	})
 }
 
+// DeleteCredential forgets one, if it is there.
+func (db *DB) DeleteCredential(ctx context.Context, kind CredentialKind, name string) error {
+	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind = ? AND name = ?", kind, name)
+		return err
+	})
+}
+
 // DeleteOwnCredentials forgets those that yoq can make again by itself.
 func (db *DB) DeleteOwnCredentials(ctx context.Context) error {
 	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind != ?", DomainCredential)
+		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind NOT IN (?, ?)", DomainCredential, BorrowedCredential)
 		return err
 	})
 }

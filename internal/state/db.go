@@ -177,21 +177,25 @@ type DB struct {
 	sql     *sql.DB
 	path    string
 	reserve reserve
+	// replicator is set in a replica.
+	replicator Replicator
 }
 
 // Open opens the database in dir, and brings its schema up to date.
-func Open(ctx context.Context, dir string) (*DB, error) {
+func Open(ctx context.Context, dir string) (*DB, error) { return openWith(ctx, dir, "normal") }
+
+func openWith(ctx context.Context, dir, synchronous string) (*DB, error) {
 	path := filepath.Join(dir, File)
 	options := url.Values{
 		"_txlock": {"immediate"},
-		"_pragma": {"busy_timeout(60000)", "foreign_keys(1)", "synchronous(normal)", "wal_autocheckpoint(0)"},
+		"_pragma": {"busy_timeout(60000)", "foreign_keys(1)", "synchronous(" + synchronous + ")", "wal_autocheckpoint(0)"},
 	}
 	pool, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
 	if err != nil {
 		return nil, err
 	}
 	pool.SetMaxOpenConns(1)
-	db := &DB{pool, path, reserve(path + "-reserve")}
+	db := &DB{sql: pool, path: path, reserve: reserve(path + "-reserve")}
 	err = explain(db.migrate(ctx, dir))
 	for errors.Is(err, ErrFull) && db.reserve.spare() {
 		err = explain(db.migrate(ctx, dir))
@@ -243,6 +247,10 @@ func (db *DB) migrate(ctx context.Context, dir string) error {
 }
 
 func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
+	commit := (*sql.Tx).Commit
+	if db.replicator != nil { // What has been replicated must not then be rolled back.
+		ctx, commit = context.WithoutCancel(ctx), db.commitReplica
+	}
 	tx, err := db.sql.BeginTx(ctx, nil)
 	if err != nil {
 		return explain(err)
@@ -251,7 +259,7 @@ func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
 		_ = tx.Rollback() // SQLite has done so already after some errors.
 		return explain(err)
 	}
-	if err := tx.Commit(); err != nil {
+	if err := commit(tx); err != nil {
 		return explain(err)
 	}
 	// Whoever opens the database alone reads the whole log, so it is kept short.

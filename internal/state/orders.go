@@ -77,6 +77,19 @@ func (db *DB) PutChallenge(ctx context.Context, domain, token, answer string) er
 	})
 }
 
+// Challenges lists those under way by domain, each as its token and its answer.
+func (db *DB) Challenges(ctx context.Context) (map[string][2]string, error) {
+	all := map[string][2]string{}
+	rows, err := db.sql.QueryContext(ctx, "SELECT domain, token, answer FROM challenges")
+	_, err = collect(rows, err, func(rows *sql.Rows) (domain string, err error) {
+		var c [2]string
+		err = rows.Scan(&domain, &c[0], &c[1])
+		all[domain] = c
+		return domain, err
+	})
+	return all, err
+}
+
 // Challenge returns the answer for a token.
 func (db *DB) Challenge(ctx context.Context, token string) (answer string, err error) {
 	err = db.sql.QueryRowContext(ctx, "SELECT answer FROM challenges WHERE token = ?", token).Scan(&answer)

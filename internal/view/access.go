@@ -52,3 +52,15 @@ var (
 		return []string{time.Unix(e.Recorded, 0).Format(time.RFC3339), e.Actor, e.Action, e.Target, e.Outcome}
 	}}
 )
+
+// SecretToken is a token, the one time that it is shown.
+type SecretToken struct {
+	Name   string `json:"name"`
+	Scopes string `json:"scopes"`
+	Token  string `json:"token"`
+}
+
+// NewSecretToken describes a token that has just been made.
+func NewSecretToken(stored state.Token, token string) SecretToken {
+	return SecretToken{stored.Name, NewToken(stored).Scopes, token}
+}

@@ -29,7 +29,7 @@ func Statuses(w io.Writer, statuses []app.Status, verbose bool) error {
 		}
 		if rows = append(rows, row); verbose {
 			for _, c := range s.Containers {
-				rows = append(rows, []string{"", "  " + c.Name, describeStatus(c), "", "", "", "", "", ""})
+				rows = append(rows, []string{"", "  " + c.Name, describeStatus(c) + onNode(c), "", "", "", "", "", ""})
 			}
 		}
 	}
@@ -46,6 +46,25 @@ func Statuses(w io.Writer, statuses []app.Status, verbose bool) error {
 		}
 	}
 	return err
+}
+
+func onNode(c engine.Container) string {
+	if c.Node == "" {
+		return ""
+	}
+	return " on " + c.Node
+}
+
+// Decoded returns what [Statuses] shows of a status that was read from JSON.
+func (s Status) Decoded() app.Status {
+	s.Status.Containers = Map(s.Containers, func(v Container) engine.Container {
+		c := engine.Container{Status: v.Status, Ports: v.Ports, Node: v.Node}
+		c.Name, c.OOMKilled, c.Health.State = v.Name, v.OOMKilled, v.Health
+		c.Started, c.Finished = time.Unix(*cmp.Or(v.StartedAt, &v.CreatedAt), 0), time.Unix(*cmp.Or(v.FinishedAt, &v.CreatedAt), 0)
+		c.ExitCode = *cmp.Or(v.ExitCode, new(0))
+		return c
+	})
+	return s.Status
 }
 
 func portsOf(containers []engine.Container) string {

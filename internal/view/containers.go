@@ -33,6 +33,8 @@ type Container struct {
 	Ports      []network.Port    `json:"ports"`
 	Labels     map[string]string `json:"labels"`
 	Health     probe.State       `json:"health,omitempty"`
+	// Node is set in a cluster.
+	Node string `json:"node,omitempty"`
 }
 
 // NewContainer returns c's JSON form.
@@ -40,7 +42,7 @@ func NewContainer(c engine.Container) Container {
 	v := Container{
 		ID: c.ID, Name: c.Name, Status: c.Status, Command: strings.Join(c.Config.Args(), " "), Image: c.Config.Image,
 		CreatedAt: c.Created.Unix(), StartedAt: unixOrNil(c.Started), FinishedAt: unixOrNil(c.Finished),
-		OOMKilled: c.OOMKilled, Restarts: c.Restarts, Ports: orEmpty(c.Ports), Labels: c.Config.Labels, Health: c.Health.State,
+		OOMKilled: c.OOMKilled, Restarts: c.Restarts, Ports: orEmpty(c.Ports), Labels: c.Config.Labels, Health: c.Health.State, Node: c.Node,
 	}
 	if c.Addr.IsValid() {
 		v.IP = &c.Addr

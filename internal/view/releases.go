@@ -94,7 +94,8 @@ func newRelease(r app.Release) Release {
 		c.Targets = append(c.Targets, target)
 	}
 	if r.Status != rollout.Recorded {
-		c.Checkpoint = &Checkpoint{c.Progress, "local", state.Stage(), state.BatchStart, state.BatchEnd, len(state.Targets), c.Control}
+		site := map[bool]string{false: "local", true: "cluster"}[r.Clustered]
+		c.Checkpoint = &Checkpoint{c.Progress, site, state.Stage(), state.BatchStart, state.BatchEnd, len(state.Targets), c.Control}
 	}
 	return Release{r.ID, c, Rollout{c.Progress, c.State, c.Control, c.ResumedFrom, c.SupersededBy, c.Failures, c.Targets, c.Checkpoint}, r.Images}
 }
@@ -172,6 +173,11 @@ func NewAppStatus(s app.Summary) AppStatus {
 		v.Previous = new(newRelease(*s.Previous))
 	}
 	return v
+}
+
+// Report returns the outcome of the current release.
+func (s AppStatus) Report() Report {
+	return Report{s.App, s.ReleaseID, s.Completed, s.Failed, s.Core, s.Counts, s.Rollout}
 }
 
 // MarshalJSON adds the previous successful release's keys, flat and with a prefix.

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -128,4 +129,11 @@ func (m *Map) size() int {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	return m.bytes
+}
+
+// Tables lists the names of the tables.
+func (m *Map) Tables() []string {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return slices.Sorted(maps.Keys(m.tables))
 }

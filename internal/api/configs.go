@@ -1,0 +1,63 @@
+package api
+
+import (
+	"context"
+	"io"
+	"net/http"
+
+	"yoq/internal/container"
+	"yoq/internal/engine"
+	"yoq/internal/state"
+	"yoq/internal/view"
+)
+
+func (s *Server) listConfigs(w http.ResponseWriter, r *http.Request) error {
+	latest, err := s.engine.DB().Configs(r.Context())
+	return replyWith(view.Map(latest, view.NewConfig), err)(w)
+}
+
+func (s *Server) configHistory(w http.ResponseWriter, r *http.Request) error {
+	var versions []view.Config
+	err := s.engine.DB().EachVersion(r.Context(), r.PathValue("name"), func(c state.Config) { versions = append(versions, view.NewConfig(c)) })
+	return replyWith(versions, err)(w)
+}
+
+func (s *Server) getConfig(w http.ResponseWriter, r *http.Request) error {
+	ref, err := container.ParseConfigRef(r.PathValue("name"))
+	if err != nil {
+		return invalid(err)
+	}
+	c, err := s.engine.DB().Config(r.Context(), ref)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "application/octet-stream")
+	_, _ = w.Write(c.Content) // The client may have left.
+	return nil
+}
+
+// setConfig answers once the apps that roll the config out have it.
+func (s *Server) setConfig(w http.ResponseWriter, r *http.Request) error {
+	content, err := io.ReadAll(io.LimitReader(r.Body, engine.MaxConfigSize+1))
+	if err != nil {
+		return failf(http.StatusBadRequest, "read the body: %w", err)
+	}
+	ref, err := s.engine.SetConfig(r.Context(), r.PathValue("name"), content)
+	if err == nil {
+		err = s.rollOutConfig(s.life, ref)
+	}
+	return replyWith(ref, invalid(err))(w)
+}
+
+func (s *Server) rollOutConfig(ctx context.Context, ref container.ConfigRef) error {
+	behind, err := s.apps.Behind(ctx, ref)
+	for i := 0; i < len(behind) && err == nil; i++ {
+		_, err = s.apps.RollOutConfig(ctx, behind[i], ref)
+	}
+	return err
+}
+
+func (s *Server) removeConfig(w http.ResponseWriter, r *http.Request) error {
+	_, err := s.engine.RemoveConfig(r.Context(), r.PathValue("name"))
+	return replyStatus(w, "removed", invalid(err))
+}

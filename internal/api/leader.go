@@ -1,0 +1,83 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"strings"
+
+	"yoq/internal/cluster"
+	"yoq/internal/cluster/consensus"
+)
+
+// forwardedHeader keeps two servers that each take the other for the leader from passing a request round.
+const forwardedHeader = "Yoq-Forwarded"
+
+// lead has the leader answer: this server if it is that, or for a read whichever is.
+func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
+	if aboutThisHost(r) {
+		return c.route.handle(w, r)
+	}
+	leader, err := s.cluster.Leader(r.Context())
+	if elsewhere, ok := errors.AsType[cluster.NotLeaderError](err); ok {
+		c.route.audit, c.flooding = "", c.route.agents == agentsOnly
+		if reads := r.Method == http.MethodGet || r.Method == http.MethodHead; !reads || c.flooding || elsewhere.Leader == "" || r.Header.Get(forwardedHeader) != "" {
+			return err
+		}
+		return s.forward(w, r, elsewhere.Leader)
+	} else if err != nil {
+		return err
+	}
+	c.db = leader.Engine.DB()
+	err = s.during(leader).table[c.route.index].handle(w, r)
+	if err != nil && (leader.Context().Err() != nil || errors.Is(err, consensus.ErrDeposed)) {
+		c.route.audit, c.flooding = "", c.route.agents == agentsOnly
+		return failf(http.StatusServiceUnavailable, "%w; what was asked may or may not have been done, so look before you ask again", consensus.ErrDeposed)
+	}
+	return err
+}
+
+// aboutThisHost finds what each server is scraped for, among the routes that are otherwise the leader's.
+func aboutThisHost(r *http.Request) bool {
+	mode := r.URL.Query().Get("mode")
+	return r.URL.Path == "/v1/status" && strings.HasPrefix(mode, "service_") ||
+		r.URL.Path == "/v1/metrics" && (mode == "storage_io" || r.URL.Query().Get("format") == "prometheus")
+}
+
+func (s *Server) forward(w http.ResponseWriter, r *http.Request, leader string) (failed error) {
+	ctx, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	defer context.AfterFunc(s.life, cancel)()
+	proxy := httputil.ReverseProxy{
+		Transport: s.toLeader, ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelDebug),
+		Rewrite: func(p *httputil.ProxyRequest) {
+			p.SetURL(&url.URL{Scheme: "https", Host: leader})
+			p.Out.Header.Set(forwardedHeader, "1")
+		},
+		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) {
+			failed = failf(http.StatusServiceUnavailable, "ask the leader at %s: %w; try again in a few seconds", leader, err)
+		},
+	}
+	clear(w.Header()) // The leader's answer has the same.
+	proxy.ServeHTTP(w, r.WithContext(ctx))
+	return failed
+}
+
+// during returns a server whose handlers act on the cluster, for as long as a leader lasts.
+func (s *Server) during(leader *cluster.Leader) *Server {
+	s.termMu.Lock()
+	defer s.termMu.Unlock()
+	if s.term == nil || s.term.leader != leader {
+		s.term = &Server{
+			engine: leader.Engine, apps: leader.Apps, cluster: s.cluster, leader: leader,
+			version: s.version, log: s.log, fullToken: s.fullToken, linkToken: s.linkToken,
+		}
+		s.term.life, s.term.stop = context.WithCancel(s.life)
+		context.AfterFunc(leader.Context(), s.term.stop)
+		s.term.table = s.term.routes()
+	}
+	return s.term
+}

@@ -1,0 +1,333 @@
+package cluster
+
+import (
+	"cmp"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
+
+	"yoq/internal/cluster/consensus"
+	"yoq/internal/cluster/scheduler"
+	"yoq/internal/cluster/wire"
+	"yoq/internal/engine"
+	"yoq/internal/state"
+)
+
+// A nodeRecord is what is stored of a node.
+type nodeRecord struct {
+	Registration wire.Registration `json:"registration"`
+	Number       int               `json:"number"`
+	// Password is empty for a node that has no key, and so gets no secrets.
+	Password string `json:"password,omitempty"`
+	// Server is the id of the server whose own node it is, if any.
+	Server   uint64 `json:"server,omitempty"`
+	Labels   string `json:"labels,omitempty"`
+	Draining bool   `json:"draining,omitempty"`
+	Offline  bool   `json:"offline,omitempty"`
+}
+
+// A node is a record, and what this leader has heard.
+type node struct {
+	nodeRecord
+	id     string
+	index  int
+	placed idSet
+	purge  map[string]uint64 // by app: the seq at which it was asked
+
+	heard    time.Time
+	reported bool
+	// lagging is set if it is not to be waited for until it is heard again.
+	lagging   bool
+	heartbeat wire.Heartbeat
+	skew      time.Duration // of its clock against ours
+	replicas  map[string]wire.Replica
+	endpoints []wire.Endpoint
+
+	workSeq, endpointsSeq, acked uint64
+	// changed fires at its work, its reports and its state.
+	changed signal
+}
+
+func (r nodeRecord) state() scheduler.State {
+	switch {
+	case r.Offline:
+		return scheduler.Offline
+	case r.Draining:
+		return scheduler.Draining
+	}
+	return scheduler.Active
+}
+
+func (r nodeRecord) host() netip.Addr {
+	addr, _ := netip.ParseAddr(r.Registration.Address) // It was checked.
+	return addr
+}
+
+// setNode needs the lock, and stores nothing.
+func (l *Leader) setNode(id string, record nodeRecord) *node {
+	n := l.nodes[id]
+	if n == nil {
+		n = &node{id: id, index: len(l.room), placed: idSet{}, purge: map[string]uint64{}, heard: time.Now(), workSeq: l.seq}
+		l.nodes[id], l.room = n, append(l.room, scheduler.Node{ID: id})
+	}
+	if n.Registration != record.Registration || n.Server != record.Server {
+		l.peers, l.peersSeq = nil, l.share()
+	}
+	if n.nodeRecord = record; n.Offline {
+		n.replicas = nil
+		l.publish(n, []wire.Endpoint{})
+	}
+	r, room := record.Registration, &l.room[n.index]
+	room.Capacity = scheduler.Resources{CPU: int64(r.CPUCores * 1000), MemoryMB: r.MemoryMB, Containers: int64(l.ranges.MaxContainers())}
+	if room.Labels, _ = scheduler.ParseLabels(record.Labels); room.Labels != nil && r.Region != "" {
+		room.Labels["region"] = cmp.Or(room.Labels["region"], r.Region)
+	}
+	if room.State = record.state(); r.Role == wire.RoleServer {
+		room.State = scheduler.Idle
+	}
+	n.changed.fire()
+	l.changed.fire()
+	return n
+}
+
+// storeNode needs the lock.
+func (l *Leader) storeNode(id string, record nodeRecord) *node {
+	if n := l.nodes[id]; n != nil && n.nodeRecord == record {
+		return n
+	}
+	l.submit(consensus.Put(nodeTable+"/"+id, record))
+	return l.setNode(id, record)
+}
+
+// ErrImpostor reports that a request for a node lacks that node's key.
+var ErrImpostor = errors.New("only that agent may ask this, with its key")
+
+// find needs the lock. It takes an id or, from an operator, a host name or the start of an id.
+func (l *Leader) find(ref string) (*node, error) {
+	if n := l.nodes[ref]; n != nil {
+		return n, nil
+	}
+	var found []*node
+	for _, n := range l.nodes {
+		if len(ref) >= 3 && strings.HasPrefix(n.id, ref) || n.Registration.Hostname == ref || n.Registration.Address == ref {
+			found = append(found, n)
+		}
+	}
+	if len(found) > 1 {
+		return nil, fmt.Errorf("%d nodes go by %.80q; give an id from `yoq nodes`", len(found), ref)
+	} else if len(found) == 0 {
+		return nil, noNode(ref)
+	}
+	return found[0], nil
+}
+
+func noNode(ref string) error {
+	return fmt.Errorf("node %.80q %w; `yoq nodes` lists them", ref, state.ErrNotFound)
+}
+
+// caller needs the lock. It returns the node that a request is from.
+func (l *Leader) caller(id, key string) (*node, error) {
+	n := l.nodes[id]
+	if n == nil {
+		return nil, noNode(id)
+	} else if n.Password != "" && subtle.ConstantTimeCompare([]byte(n.Password), []byte(wire.Password(key))) != 1 {
+		return nil, ErrImpostor
+	}
+	return n, nil
+}
+
+func normalize(r *wire.Registration) error {
+	if host, _, err := net.SplitHostPort(r.Address); err == nil {
+		r.Address = host
+	}
+	r.Token, r.Role = "", cmp.Or(r.Role, wire.RoleBoth)
+	r.AgentAPIPort, r.WGListenPort = cmp.Or(r.AgentAPIPort, wire.AgentPort), cmp.Or(r.WGListenPort, wire.WireGuardPort)
+	_, labelsErr := scheduler.ParseLabels(r.Labels)
+	_, keyErr := wgtypes.ParseKey(r.WGPublicKey)
+	switch addr, err := netip.ParseAddr(r.Address); {
+	case err != nil || addr.IsUnspecified() || addr.Zone() != "":
+		return fmt.Errorf("the address is %.80q; give the IP address at which the other nodes reach this one", r.Address)
+	case r.CPUCores < 0.001 || r.CPUCores > 1<<20 || r.MemoryMB < 1 || r.MemoryMB > 1<<40:
+		return errors.New("cpu_cores and memory_mb must be above 0; give what the node has")
+	case r.WGPublicKey != "" && keyErr != nil:
+		return errors.New("wg_public_key is not a key; give 32 bytes in base64")
+	case r.MTU != 0 && r.MTU < 680:
+		return fmt.Errorf("an MTU of %d leaves no room for WireGuard; use a link that has 680 or more", r.MTU)
+	case !slices.Contains([]wire.Role{wire.RoleAgent, wire.RoleServer, wire.RoleBoth}, r.Role):
+		return fmt.Errorf("the role is %.80q; give agent, server or both", r.Role)
+	case len(r.Region)+len(r.Hostname)+len(r.Version)+len(r.GPUModel) > 1024:
+		return errors.New("the node's names are over the limit of 1 KiB; shorten them")
+	}
+	return labelsErr
+}
+
+// Register adds a node, or updates the one with this key. server is the id of the server that it is part of, if any.
+func (l *Leader) Register(r wire.Registration, key string, server uint64) (welcome wire.Welcome, err error) {
+	if err := normalize(&r); err != nil {
+		return welcome, err
+	}
+	id, record := engine.RandomHex(6), nodeRecord{}
+	if key != "" {
+		id, record.Password = wire.NodeID(key), wire.Password(key)
+	}
+	err = l.locked(func() (err error) {
+		if n, known := l.nodes[id]; known {
+			if _, err := l.caller(id, key); err != nil {
+				return err
+			}
+			record = n.nodeRecord
+		}
+		taken := make([]bool, len(l.nodes)+2)
+		for _, n := range l.nodes {
+			if n.id != id && r.WGPublicKey != "" && n.Registration.WGPublicKey == r.WGPublicKey {
+				return fmt.Errorf("node %s has that WireGuard key; give each node its own", n.id)
+			} else if n.Number < len(taken) {
+				taken[n.Number] = true
+			}
+		}
+		if record.Number = cmp.Or(record.Number, 1+slices.Index(taken[1:], false)); record.Number > l.ranges.MaxNodes() {
+			return fmt.Errorf("the cluster's address ranges hold %d nodes; `yoq nodes rm` frees one's, and a new cluster can have wider ranges", l.ranges.MaxNodes())
+		}
+		if r.Labels != record.Registration.Labels { // Otherwise those that the API has set stay.
+			record.Labels = r.Labels
+		}
+		record.Registration, record.Server = r, server
+		l.storeNode(id, record).heard = time.Now()
+		welcome = wire.Welcome{ID: id, Number: record.Number, OverlayIP: l.ranges.Addr(record.Number), Ranges: l.ranges, Peers: []wire.Peer{}, GossipSeeds: []string{}}
+		for _, n := range l.nodes {
+			if p := l.peerOf(n); p.Hub && p.PublicKey != "" {
+				welcome.Peers, welcome.GossipSeeds = append(welcome.Peers, p), append(welcome.GossipSeeds, p.Gossip.String())
+			}
+		}
+		return nil
+	})
+	return welcome, err
+}
+
+func (l *Leader) peerOf(n *node) wire.Peer {
+	r := n.Registration
+	return wire.Peer{
+		Number: n.Number, ID: n.id, PublicKey: r.WGPublicKey, Endpoint: netip.AddrPortFrom(n.host(), r.WGListenPort),
+		OverlayIP: l.ranges.Addr(n.Number), Subnet: l.ranges.Subnet(n.Number), Gossip: netip.AddrPortFrom(n.host(), cmp.Or(r.GossipPort, wire.GossipPort)),
+		MTU: r.MTU, Hub: n.Server != 0 || r.Role == wire.RoleServer, Standby: r.Role == wire.RoleBoth,
+	}
+}
+
+// peerList needs the lock. The result is shared.
+func (l *Leader) peerList() []wire.Peer {
+	if l.peers == nil {
+		for _, n := range l.nodes {
+			if n.Registration.WGPublicKey != "" {
+				l.peers = append(l.peers, l.peerOf(n))
+			}
+		}
+		slices.SortFunc(l.peers, func(a, b wire.Peer) int { return a.Number - b.Number })
+	}
+	return l.peers
+}
+
+// Peers lists the nodes on the overlay, by number.
+func (l *Leader) Peers() (peers []wire.Peer, err error) {
+	err = l.locked(func() error {
+		peers = slices.Clone(l.peerList())
+		return nil
+	})
+	return peers, err
+}
+
+// Agents lists the nodes by number: all, or without the servers' own that run nothing.
+func (l *Leader) Agents(all bool) (agents []wire.Agent, err error) {
+	err = l.locked(func() error {
+		for _, n := range l.nodes {
+			if !all && n.Server != 0 && n.Registration.Role == wire.RoleServer {
+				continue
+			}
+			used := l.room[n.index].Used
+			a := wire.Agent{
+				ID: n.id, Registration: n.Registration, Status: n.state().String(), Number: n.Number, OverlayIP: l.ranges.Addr(n.Number),
+				CPUUsed: float64(used.CPU) / 1000, MemoryUsedMB: used.MemoryMB, Containers: int64(len(n.placed)),
+			}
+			if a.Labels = n.Labels; n.reported {
+				a.LastHeartbeat = n.heard.Unix()
+			}
+			for id := range n.placed {
+				if p := l.placements[id]; p.trouble != "" && p.Node == n.id {
+					a.Stuck = append(a.Stuck, p.Name+": "+p.trouble)
+				}
+			}
+			slices.Sort(a.Stuck)
+			agents = append(agents, a)
+		}
+		slices.SortFunc(agents, func(a, b wire.Agent) int { return a.Number - b.Number })
+		return nil
+	})
+	return agents, err
+}
+
+func (l *Leader) editNode(ref string, change func(*nodeRecord)) (id string, err error) {
+	err = l.locked(func() error {
+		n, err := l.find(ref)
+		if err == nil {
+			record := n.nodeRecord
+			change(&record)
+			id = l.storeNode(n.id, record).id
+		}
+		return err
+	})
+	return id, err
+}
+
+// Drain has a node's work move elsewhere and gives it no more, or undoes the latter. It returns the node's id.
+func (l *Leader) Drain(ref string, draining bool) (string, error) {
+	return l.editNode(ref, func(r *nodeRecord) { r.Draining = draining })
+}
+
+// SetLabels replaces a node's. What runs there stays.
+func (l *Leader) SetLabels(ref, labels string) error {
+	_, err := scheduler.ParseLabels(labels)
+	if err == nil {
+		_, err = l.editNode(ref, func(r *nodeRecord) { r.Labels = labels })
+	}
+	return err
+}
+
+// RemoveNode forgets a node that is offline or empty, and which volumes it has.
+// The containers that waited for those start afresh elsewhere.
+func (l *Leader) RemoveNode(ref string) error {
+	return l.locked(func() error {
+		n, err := l.find(ref)
+		if err != nil {
+			return err
+		} else if !n.Offline && len(n.placed) > 0 {
+			return fmt.Errorf("node %s has %d containers; run `yoq drain %[1]s` first", n.id, len(n.placed))
+		}
+		for name, pin := range l.volumes {
+			if pin.Node == n.id {
+				l.unpin(name)
+			}
+		}
+		for id := range n.placed {
+			if err := l.rescue(l.placements[id], n, true); err != nil {
+				return fmt.Errorf("%s: %w", l.placements[id].Name, err)
+			}
+		}
+		changes := []consensus.Change{{Key: nodeTable + "/" + n.id}}
+		for app := range n.purge {
+			changes = append(changes, consensus.Change{Key: purgeKey(n.id, app)})
+		}
+		l.submit(changes...)
+		last := len(l.room) - 1
+		l.nodes[l.room[last].ID].index, l.room[n.index] = n.index, l.room[last]
+		delete(l.nodes, n.id)
+		l.room, l.peers, l.peersSeq, n.Offline = l.room[:last], nil, l.share(), true
+		n.changed.fire()
+		return nil
+	})
+}

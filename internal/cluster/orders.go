@@ -1,0 +1,337 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"yoq/internal/certs"
+	"yoq/internal/cluster/consensus"
+	"yoq/internal/cluster/wire"
+	"yoq/internal/engine"
+	"yoq/internal/probe"
+	"yoq/internal/rollout"
+	"yoq/internal/state"
+)
+
+const (
+	// longPoll is how long a request for orders is held when there are none.
+	longPoll = 25 * time.Second
+	// settling bounds the wait for a node to put a change in force.
+	settling = 5 * time.Second
+)
+
+// due needs the lock. It is the seq of the last change that n is to be told of.
+func (l *Leader) due(n *node) uint64 { return max(l.workDue(n), l.peersSeq, l.endpointsSeq) }
+
+func (l *Leader) workDue(n *node) uint64 {
+	if n.Server != 0 {
+		return max(n.workSeq, l.suppliesSeq, l.routesSeq)
+	}
+	return max(n.workSeq, l.suppliesSeq)
+}
+
+// Orders returns what has changed for a node since a cursor, as soon as anything has.
+func (l *Leader) Orders(ctx context.Context, id, key string, after wire.Cursor) (wire.Orders, error) {
+	if after.Epoch != l.epoch {
+		after.Seq = 0
+	}
+	if err := l.awaitNews(ctx, id, key, after.Seq); err != nil {
+		return wire.Orders{}, err
+	}
+	orders, router := wire.Orders{Beat: l.server.OfflineAfter / 3}, false
+	err := l.locked(func() error {
+		n, err := l.caller(id, key)
+		if err == nil {
+			l.gather(n, after.Seq, &orders)
+			router = n.Server != 0
+		}
+		return err
+	})
+	if err == nil && orders.Work != nil {
+		err = l.supply(ctx, orders.Work, router)
+	}
+	for _, m := range l.server.node.Members() {
+		orders.Servers = append(orders.Servers, m.API)
+	}
+	// A leader that has been replaced would have the node undo its successor's orders.
+	return orders, cmp.Or(l.term.Confirm(), err)
+}
+
+func (l *Leader) awaitNews(ctx context.Context, id, key string, after uint64) error {
+	timeout := time.NewTimer(longPoll)
+	defer timeout.Stop()
+	for {
+		l.mu.Lock()
+		n, err := l.caller(id, key)
+		if err == nil && n.Password == "" {
+			err = ErrImpostor
+		}
+		if err != nil || l.due(n) > after {
+			l.mu.Unlock()
+			return err
+		}
+		own, shared := n.changed.next(), l.shared.next()
+		l.mu.Unlock()
+		select {
+		case <-own:
+		case <-shared:
+		case <-timeout.C:
+			return nil
+		case <-l.ctx.Done():
+			return consensus.ErrDeposed
+		case <-ctx.Done(): // Its agent has gone.
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			n.lagging = true
+			n.changed.fire()
+			return ctx.Err()
+		}
+	}
+}
+
+// gather needs the lock.
+func (l *Leader) gather(n *node, after uint64, orders *wire.Orders) {
+	orders.Cursor = wire.Cursor{Epoch: l.epoch, Seq: l.seq}
+	if l.peersSeq > after {
+		orders.Peers = l.peerList()
+	}
+	if l.endpointsSeq > after {
+		orders.Endpoints = map[string][]wire.Endpoint{}
+		for _, other := range l.nodes {
+			if other.endpointsSeq > after {
+				orders.Endpoints[other.id] = other.endpoints
+			}
+		}
+	}
+	if l.workDue(n) <= after {
+		return
+	}
+	orders.Work = &wire.Work{Assignments: make([]wire.Assignment, 0, len(n.placed)), Purge: slices.Collect(maps.Keys(n.purge))}
+	for id := range n.placed {
+		p := l.placements[id]
+		a := p.Assignment
+		a.Draining = a.Draining || p.withholds(n.id)
+		orders.Work.Assignments = append(orders.Work.Assignments, a)
+	}
+}
+
+// supply adds what the assignments need. What has been removed meanwhile is left for the node to miss.
+func (l *Leader) supply(ctx context.Context, work *wire.Work, router bool) error {
+	db := l.Engine.DB()
+	policies, errs := db.Policies(ctx)
+	for _, p := range policies {
+		work.Policies = append(work.Policies, wire.Policy{Source: p.Source, Rule: p.Rule})
+	}
+	note := func(err error) bool {
+		errs = errors.Join(errs, ignoreGone(err))
+		return err == nil
+	}
+	work.Secrets, work.Configs, work.Loans = map[string][]byte{}, map[string][]byte{}, map[string]certs.Loan{}
+	lend := func(service certs.Service, runs bool) {
+		if _, lent := work.Loans[service.String()]; !lent {
+			if loan, err := l.Engine.Certs().Lend(ctx, service, runs, router); note(err) {
+				work.Loans[service.String()] = loan
+			}
+		}
+	}
+	for _, a := range work.Assignments {
+		for _, s := range a.Config.Secrets {
+			if value, err := l.Engine.Secret(ctx, s.Name); note(err) {
+				work.Secrets[s.Name] = value
+			}
+		}
+		for _, f := range a.Config.Configs {
+			if c, err := db.Config(ctx, f.ConfigRef); note(err) {
+				work.Configs[f.ConfigRef.String()] = c.Content
+			}
+		}
+		if service, has := engine.ServiceOf(a.Config); has {
+			lend(service, true)
+		}
+	}
+	if !router {
+		return errs
+	}
+	leaves, err := l.Engine.Certs().Leaves(ctx)
+	for _, leaf := range leaves {
+		lend(leaf.Service, false)
+	}
+	return errors.Join(errs, err, l.supplyRouter(ctx, work))
+}
+
+func (l *Leader) supplyRouter(ctx context.Context, work *wire.Work) error {
+	var errs [3]error
+	var domains []certs.Domain
+	work.Routed, errs[0] = l.Apps.Routed(ctx)
+	work.Challenges, errs[1] = l.Engine.DB().Challenges(ctx)
+	domains, errs[2] = l.Engine.Certs().Domains(ctx)
+	work.Certificates = map[string][]byte{}
+	for _, d := range domains {
+		if pem, err := l.Engine.Certs().Export(ctx, d.Name); err == nil {
+			work.Certificates[d.Name] = pem
+		} else if ignoreGone(err) != nil {
+			return err
+		}
+	}
+	return errors.Join(errs[:]...)
+}
+
+// settle returns once the nodes have put in force all that they have been told so far. One that is slow is given up on.
+func (l *Leader) settle(ctx context.Context) error {
+	pending := map[*node]uint64{}
+	l.mu.Lock()
+	for _, n := range l.nodes {
+		pending[n] = l.due(n)
+	}
+	l.mu.Unlock()
+	limited, cancel := context.WithTimeout(ctx, settling)
+	defer cancel()
+	look := func() *signal {
+		for n, seq := range pending {
+			if n.acked < seq && !n.Offline && !n.lagging && n.Password != "" {
+				if limited.Err() == nil || ctx.Err() != nil {
+					return &n.changed
+				}
+				n.lagging = true
+				l.server.Log.Warn("a node is slow to follow", "node", n.id)
+			}
+			delete(pending, n)
+		}
+		return nil
+	}
+	if err := l.await(limited, look); !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	return l.await(ctx, look)
+}
+
+// Heartbeat takes a node's report.
+func (l *Leader) Heartbeat(id, key string, beat wire.Heartbeat) (pulse wire.Pulse, _ error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	n, err := l.caller(id, key)
+	if err != nil {
+		return pulse, err
+	}
+	record := n.nodeRecord
+	r := &record.Registration
+	r.CPUCores, r.MemoryMB, record.Offline = cmp.Or(beat.CPUCores, r.CPUCores), cmp.Or(beat.MemoryMB, r.MemoryMB), false
+	if record != n.nodeRecord {
+		if err := normalize(r); err != nil {
+			return pulse, err
+		}
+		l.storeNode(id, record)
+	}
+	// One that its sender gave up on may arrive after the next.
+	if n.heard = time.Now(); beat.Process == "" || beat.Process != n.heartbeat.Process || beat.Serial > n.heartbeat.Serial {
+		l.takeReport(n, beat)
+	}
+	return wire.Pulse{Status: n.state().String(), Peers: len(l.nodes), Leader: l.server.Self.API}, nil
+}
+
+// takeReport needs the lock.
+func (l *Leader) takeReport(n *node, beat wire.Heartbeat) {
+	defer n.changed.fire()
+	if beat.Cursor.Epoch == l.epoch {
+		n.lagging = n.lagging && beat.Cursor.Seq < l.due(n) && beat.Cursor.Seq <= n.acked
+		n.acked = beat.Cursor.Seq
+	}
+	for _, app := range beat.Purged {
+		if asked := n.purge[app]; asked != 0 && n.acked >= asked {
+			l.seq++
+			delete(n.purge, app)
+			n.workSeq = l.seq
+			l.submit(consensus.Change{Key: purgeKey(n.id, app)})
+		}
+	}
+	same := n.reported && n.replicas != nil && reflect.DeepEqual(beat.Replicas, n.heartbeat.Replicas)
+	if n.heartbeat, n.reported = beat, true; same || beat.Replicas == nil { // An agent of another make reports each by itself.
+		return
+	}
+	n.replicas, n.skew = make(map[string]wire.Replica, len(beat.Replicas)), time.Until(beat.Sent)
+	endpoints := []wire.Endpoint{}
+	for _, r := range beat.Replicas {
+		if n.replicas[r.ID] = r; r.Endpoint == nil || !l.ranges.Subnet(n.Number).Contains(r.Endpoint.Addr) {
+			continue
+		}
+		ep := *r.Endpoint
+		ep.Draining = ep.Draining || !n.placed[r.ID] // It is a duplicate that has yet to hear so.
+		endpoints = append(endpoints, ep)
+	}
+	l.publish(n, endpoints)
+	l.changed.fire()
+}
+
+// publish needs the lock.
+func (l *Leader) publish(n *node, endpoints []wire.Endpoint) {
+	if !reflect.DeepEqual(n.endpoints, endpoints) {
+		l.endpointsSeq = l.share()
+		n.endpoints, n.endpointsSeq = endpoints, l.endpointsSeq
+	}
+}
+
+// Assignments lists a node's, without their settings.
+func (l *Leader) Assignments(id string) (all []wire.AssignmentSummary, err error) {
+	err = l.locked(func() error {
+		n := l.nodes[id]
+		if n == nil {
+			return noNode(id)
+		}
+		for _, id := range slices.Sorted(maps.Keys(n.placed)) {
+			p := l.placements[id]
+			c := l.describe(p, n)
+			s := wire.AssignmentSummary{
+				ID: id, Agent: n.id, Image: p.Config.Image, Command: strings.Join(p.Config.Args(), " "), CPU: p.CPU, MemoryMB: p.MemoryMB,
+				App: p.role().App, Kind: p.role().Kind, Name: p.role().Name, HealthCheck: p.Config.Probe,
+				Status: cmp.Or(map[engine.Status]string{engine.Running: "running", engine.Paused: "running", engine.Stopped: "stopped"}[c.Status], "pending"),
+			}
+			if c.Status == engine.Stopped && c.ExitCode != 0 && p.Desired == state.Running {
+				s.Status = "failed"
+			}
+			if c.Trouble != "" {
+				s.Reason = &c.Trouble
+			}
+			all = append(all, s)
+		}
+		return nil
+	})
+	return all, err
+}
+
+// ReportStatus takes word of one assignment, from an agent whose heartbeats do not list them.
+func (l *Leader) ReportStatus(id, key, assignment, status, reason string) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	n, err := l.caller(id, key)
+	if err != nil {
+		return err
+	} else if !n.placed[assignment] {
+		return fmt.Errorf("assignment %.80q %w on this node", assignment, state.ErrNotFound)
+	}
+	p := l.placements[assignment]
+	r := wire.Replica{ID: p.ID, Revision: p.Revision, Run: p.Run, Status: engine.Stopped, Started: p.Ordered}
+	switch status {
+	case "running":
+		r.Status, r.Health.State = engine.Running, probe.Healthy
+	case "failed":
+		r.ExitCode, r.Failure = 1, rollout.Failure{Reason: rollout.ProcessFailed, Detail: cmp.Or(reason, "it failed")}
+	case "stopped":
+	default:
+		return fmt.Errorf("the status is %.80q; give running, stopped or failed", status)
+	}
+	if n.replicas == nil {
+		n.replicas = map[string]wire.Replica{}
+	}
+	maps.DeleteFunc(n.replicas, func(id string, _ wire.Replica) bool { return !n.placed[id] })
+	n.replicas[p.ID], n.reported = r, true
+	n.changed.fire()
+	l.changed.fire()
+	return nil
+}
