@@ -43,9 +43,14 @@ type Result struct {
 // Try runs a command, which may fail, to its end.
 func (h *Host) Try(cmd *exec.Cmd) Result {
 	h.t.Helper()
+	return h.try(cmd, cmd.Run)
+}
+
+func (h *Host) try(cmd *exec.Cmd, run func() error) Result {
+	h.t.Helper()
 	var stdout, stderr strings.Builder
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
-	status, err := ExitStatus(cmd.Run())
+	status, err := ExitStatus(run())
 	if err != nil {
 		h.t.Fatalf("%s: %v\n%s", strings.Join(cmd.Args, " "), err, &stderr)
 	}
@@ -55,7 +60,11 @@ func (h *Host) Try(cmd *exec.Cmd) Result {
 // Output runs a command that must succeed, and returns its trimmed output.
 func (h *Host) Output(cmd *exec.Cmd) string {
 	h.t.Helper()
-	result := h.Try(cmd)
+	return h.output(cmd, h.Try(cmd))
+}
+
+func (h *Host) output(cmd *exec.Cmd, result Result) string {
+	h.t.Helper()
 	if result.Status != 0 {
 		h.t.Fatalf("%s: exit status %d\n%s%s", strings.Join(cmd.Args, " "), result.Status, result.Stdout, result.Stderr)
 	}

@@ -34,11 +34,12 @@ type Host struct {
 	// Registry holds busybox, debian, nginx, python and redis, and takes pushes.
 	Registry *Registry
 
-	t       *testing.T
-	dir     string
-	cgroups cgroups
-	env     []string
-	outside int // the outside's network namespace
+	t        *testing.T
+	dir      string
+	cgroups  cgroups
+	env      []string
+	outside  int // the outside's network namespace
+	machines int
 
 	// What the harness put there is no leak.
 	ownMounts []string
