@@ -257,6 +257,11 @@ func (l *Leader) Agents(all bool) (agents []wire.Agent, err error) {
 			if a.Labels = n.Labels; n.reported {
 				a.LastHeartbeat = n.heard.Unix()
 			}
+			for id := range n.replicas {
+				if !n.placed[id] { // Its last clients are finishing.
+					a.Containers++
+				}
+			}
 			for id := range n.placed {
 				if p := l.placements[id]; p.trouble != "" && p.Node == n.id {
 					a.Stuck = append(a.Stuck, p.Name+": "+p.trouble)

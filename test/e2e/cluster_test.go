@@ -29,7 +29,7 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 		original, err := os.ReadFile(filepath.Join(h.Work, "manifest.toml"))
 		check(t, err)
 		manifest := strings.ReplaceAll(string(original), `image = "`, `image = "`+testhost.RegistryAddr+"/")
-		writeManifest(t, h, manifest)
+		writeContext(t, h, "manifest.toml", manifest)
 
 		r.yoq("up")
 		if api := r.holders("counter-api-"); len(api) != 2 {
@@ -48,7 +48,7 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 				return nil
 			})
 		}
-		_, _ = get("http://"+proxy.Addr+":8080/health?"+control, "") // Only the request counts.
+		r.awaitAnswer("http://"+proxy.Addr+":8080/health", control, "^ok$")
 		frames, seen := stopCapture()
 		for _, text := range hidden {
 			if seen[text] > 0 || seen[control] == 0 {
@@ -66,7 +66,7 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 			a, id := r.holder("counter-api-")
 			return strings.TrimSpace(a.Try(a.Command("yoq", "exec", id, "printenv", "VERSION")).Stdout)
 		}
-		writeManifest(t, h, regexp.MustCompile(`\[service\.(api|proxy)\]`).ReplaceAllString(manifest, "$0\nenv = [\"VERSION=2\"]"))
+		writeContext(t, h, "manifest.toml", regexp.MustCompile(`\[service\.(api|proxy)\]`).ReplaceAllString(manifest, "$0\nenv = [\"VERSION=2\"]"))
 		if r.yoq("up"); version() != "2" {
 			t.Error("the update did not arrive")
 		}
@@ -86,7 +86,9 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 				r.refused(`counter-redis-1: it cannot move: volume counter_data is on node \w+, which is draining`, "drain", "--wait", a.Name)
 			} else {
 				r.yoq("drain", "--wait", a.Name)
-				eventuallyEmpty(h, a, "ps", "-q")
+				if left := a.running(); len(left) > 0 {
+					t.Errorf("%s still runs %q", a.Name, left)
+				}
 			}
 			restart(a)
 			r.yoq("drain", "--undo", a.Name)

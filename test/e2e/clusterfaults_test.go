@@ -1,0 +1,120 @@
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"yoq/test/testhost"
+)
+
+func faultsManifest(version int) string {
+	return webManifest("web", version, 3, 8080, `delay_between_batches = "1s"`) + `
+		[cron.tick]
+		IMAGE
+		command = ["date", "+fired %s"]
+		every = "3s"`
+}
+
+func TestClusterOutlastsItsMachines(t *testing.T) {
+	onCluster(t, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 3, 3, "--offline-after", "4s")
+		writeManifest(t, h, faultsManifest(1))
+		r.yoq("up")
+		// Each of the agents' pairs goes through some hub.
+		allReachEachOther := func(version int) {
+			t.Helper()
+			for a, id := range r.holders("app-web-") {
+				h.Eventually(func() error {
+					got := a.Try(a.Command("yoq", "exec", id, "sh", "-c", "for n in 1 2 3; do timeout 1 wget -qO- app-web-$n/version; done"))
+					if got.Stdout != strings.Repeat(fmt.Sprintln(version), 3) {
+						return fmt.Errorf("from %s, the replicas answer %+v", a.Name, got)
+					}
+					return nil
+				})
+			}
+		}
+		if holders := r.holders("app-web-"); len(holders) != 3 {
+			t.Fatalf("the replicas are on %d nodes", len(holders))
+		}
+		allReachEachOther(1)
+
+		t.Log("the leader's machine dies in the middle of a rollout")
+		writeManifest(t, h, faultsManifest(2))
+		up, output := r.command("up"), new(bytes.Buffer)
+		up.Stdout, up.Stderr = output, output
+		check(t, up.Start())
+		r.await(`"status":"in_progress".*"state":"ready".*"state":"pending"`, "status", "--app", "--json")
+		dead := r.leader()
+		dead.PowerOff()
+		if err := up.Wait(); err != nil || !strings.Contains(output.String(), "is completed, 3 started") {
+			t.Fatalf("up ended with %v:\n%s", err, output)
+		}
+		allReachEachOther(2)
+		r.await(`(?s)(fired.*){3}`, "logs", "tick")
+		checkFiredOnce(t, r.yoq("logs", "tick"))
+
+		t.Log("a fresh server takes its place")
+		deadID := slices.Index(r.servers, dead)
+		r.servers = slices.Delete(r.servers, deadID, deadID+1)
+		r.await(`WARN +quorum +2 of 3`, "doctor", "--cluster")
+		fresh := r.add("server4", false)
+		fresh.args = []string{"init-server", "--id", "4", "--offline-after", "4s", "--peers", r.servers[0].args[2] + "@" + r.servers[0].Addr}
+		r.servers = append(r.servers, fresh)
+		r.yoq("cluster", "remove", fmt.Sprint(deadID+1))
+		fresh.start()
+		r.await(`(?m)^4 .*voter`, "cluster", "status")
+		r.await(dead.Name, "nodes", "rm", dead.Name)
+
+		t.Log("every server is down, and the agents restart")
+		before := r.holders("app-web-")
+		for _, m := range slices.Concat(r.servers, r.agents) {
+			m.stop(unix.SIGKILL)
+		}
+		allReachEachOther(2)
+		for _, m := range slices.Concat(r.agents, r.servers) {
+			m.start()
+		}
+		r.await(`web +running +healthy +3/3`, "status")
+		if after := r.holders("app-web-"); !maps.Equal(after, before) {
+			t.Errorf("the containers were %v, and are %v", before, after)
+		}
+
+		t.Log("an agent is cut off, and comes back")
+		lost := r.agents[0]
+		lost.Filter("iif eth0 drop")
+		r.await(lost.Addr+` +offline`, "nodes")
+		r.await(`web +running +healthy +3/3`, "status")
+		if !strings.Contains(strings.Join(slices.Concat(r.agents[1].running(), r.agents[2].running()), ""), before[lost]) || r.holders("app-web-")[lost] == "" {
+			t.Error("its replica is not on both sides")
+		}
+		lost.Filter()
+		eventuallyEmpty(h, lost, "ps", "-a", "-q", "--filter", "name=web")
+		r.awaitAnswer("http://"+lost.Addr+":8080/version", "", "^2$")
+
+		t.Log("an agent's machine restarts")
+		rebooted := r.agents[1]
+		rebooted.PowerOff()
+		rebooted.PowerOn()
+		rebooted.start()
+		r.await(`web +running +healthy +3/3`, "status")
+		allReachEachOther(2)
+	})
+}
+
+// checkFiredOnce allows for a start that is late, but for no run that is repeated.
+func checkFiredOnce(t *testing.T, log string) {
+	var times []int
+	for _, match := range regexp.MustCompile(`fired (\d+)`).FindAllStringSubmatch(log, -1) {
+		times = append(times, decoded[int](t, match[1]))
+	}
+	if runs, span := len(times), times[len(times)-1]-times[0]; len(slices.Compact(slices.Clone(times))) != runs || runs > span/3+2 {
+		t.Errorf("a cron that is due every 3 s fired at %v", times)
+	}
+}
