@@ -7,6 +7,7 @@ RUN ?= .
 BENCH ?= .
 FUZZTIME ?= 30s
 KILLS ?= 1000
+FAULTS ?= 100
 SEED ?= 1
 
 # One set of flags for every go command, so that they share the build cache.
@@ -28,9 +29,9 @@ VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCou
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
 VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement|stats)\b/root\b
 VM_ROOTLESS := ^TestScript/^(limit_memory|limit_pids|limit_undelegated|pause)\b/rootless
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS|KernelWireGuard)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
 
-.PHONY: build demo test test-vm test-systemd test-kills test-full lint bench fuzz fixtures hello images linter clean
+.PHONY: build demo test test-vm test-systemd test-kills test-faults test-full lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -55,8 +56,11 @@ test-systemd: build
 test-kills: fixtures
 	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
 
+test-faults: fixtures
+	YOQ_TEST_FAULTS=$(FAULTS) YOQ_TEST_SEED=$(SEED) go test -v $(ISOLATED) -timeout 3h -run '^TestClusterIsLinearizable$$' ./test/e2e
+
 test-full: fixtures
-	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose)' ./test/e2e
+	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
 	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)

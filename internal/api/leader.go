@@ -27,7 +27,7 @@ func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
 		if reads := r.Method == http.MethodGet || r.Method == http.MethodHead; !reads || c.flooding || elsewhere.Leader == "" || r.Header.Get(forwardedHeader) != "" {
 			return err
 		}
-		return s.forward(w, r, elsewhere.Leader)
+		return s.forward(w, r, elsewhere)
 	} else if err != nil {
 		return err
 	}
@@ -47,18 +47,19 @@ func aboutThisHost(r *http.Request) bool {
 		r.URL.Path == "/v1/metrics" && (mode == "storage_io" || r.URL.Query().Get("format") == "prometheus")
 }
 
-func (s *Server) forward(w http.ResponseWriter, r *http.Request, leader string) (failed error) {
+func (s *Server) forward(w http.ResponseWriter, r *http.Request, to cluster.NotLeaderError) (failed error) {
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
+	defer context.AfterFunc(to.Reign, cancel)() // An election is quicker than TCP at finding a dead leader.
 	proxy := httputil.ReverseProxy{
 		Transport: s.toLeader, ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelDebug),
 		Rewrite: func(p *httputil.ProxyRequest) {
-			p.SetURL(&url.URL{Scheme: "https", Host: leader})
+			p.SetURL(&url.URL{Scheme: "https", Host: to.Leader})
 			p.Out.Header.Set(forwardedHeader, "1")
 		},
 		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) {
-			failed = failf(http.StatusServiceUnavailable, "ask the leader at %s: %w; try again in a few seconds", leader, err)
+			failed = failf(http.StatusServiceUnavailable, "ask the leader at %s: %w; try again in a few seconds", to.Leader, err)
 		},
 	}
 	clear(w.Header()) // The leader's answer has the same.

@@ -52,6 +52,8 @@ type Leader struct {
 	nodes map[string]*node
 	room  []scheduler.Node // of each node, at its index
 	peers []wire.Peer      // nil if they have changed
+	// publishers are the nodes whose endpoints are known, by when those last changed.
+	publishers []*node
 
 	placements map[string]*placement
 	workloads  map[string]map[string]idSet // by app and name
@@ -275,7 +277,8 @@ func (r replicator) Committed(rows []state.Row, err error) {
 	told := r.seq != before
 	r.changed.fire()
 	if r.mu.Unlock(); told {
-		_ = r.settle(r.ctx) // The change is made.
+		// An empty node that this leader has never heard is most likely its dead predecessor's.
+		_ = r.settleOn(r.ctx, func(n *node) bool { return n.reported || len(n.placed) > 0 }) // The change is made.
 	}
 }
 

@@ -80,8 +80,13 @@ func (l *Leader) checkPulse(n *node) {
 // restless needs the lock. It does what can be done at once for a node's
 // containers, and returns those that need [Leader.move].
 func (l *Leader) restless(n *node) (ids []string) {
+	if n.calm {
+		return nil
+	}
+	n.calm = !n.Offline && !n.Draining
 	for _, id := range slices.Collect(maps.Keys(n.placed)) {
 		p, oneOff := l.placements[id], l.placements[id].role().Kind != container.Service
+		n.calm = n.calm && p.From == "" && !l.moving[id]
 		switch active := n.replicas[id].Status != engine.Stopped && p.Desired == state.Running; {
 		case n.Offline:
 			l.noteTrouble(p, l.rescue(p, n, false))

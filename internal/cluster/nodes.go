@@ -41,6 +41,9 @@ type node struct {
 	placed idSet
 	purge  map[string]uint64 // by app: the seq at which it was asked
 
+	// calm is set while none of its containers is moving, or should be.
+	calm bool
+
 	heard    time.Time
 	reported bool
 	// lagging is set if it is not to be waited for until it is heard again.
@@ -80,7 +83,7 @@ func (l *Leader) setNode(id string, record nodeRecord) *node {
 	if n.Registration != record.Registration || n.Server != record.Server {
 		l.peers, l.peersSeq = nil, l.share()
 	}
-	if n.nodeRecord = record; n.Offline {
+	if n.nodeRecord, n.calm = record, false; n.Offline {
 		n.replicas = nil
 		l.publish(n, []wire.Endpoint{})
 	}
@@ -283,6 +286,9 @@ func (l *Leader) editNode(ref string, change func(*nodeRecord)) (id string, err 
 			record := n.nodeRecord
 			change(&record)
 			id = l.storeNode(n.id, record).id
+			for _, p := range l.placements { // There may be room now. If not, the next round says so again.
+				l.noteTrouble(p, nil)
+			}
 		}
 		return err
 	})
@@ -331,6 +337,7 @@ func (l *Leader) RemoveNode(ref string) error {
 		last := len(l.room) - 1
 		l.nodes[l.room[last].ID].index, l.room[n.index] = n.index, l.room[last]
 		delete(l.nodes, n.id)
+		l.publishers = l.publishersBut(n)
 		l.room, l.peers, l.peersSeq, n.Offline = l.room[:last], nil, l.share(), true
 		n.changed.fire()
 		return nil

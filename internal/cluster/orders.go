@@ -104,10 +104,11 @@ func (l *Leader) gather(n *node, after uint64, orders *wire.Orders) {
 	}
 	if l.endpointsSeq > after {
 		orders.Endpoints = map[string][]wire.Endpoint{}
-		for _, other := range l.nodes {
-			if other.endpointsSeq > after {
-				orders.Endpoints[other.id] = other.endpoints
+		for _, other := range slices.Backward(l.publishers) {
+			if other.endpointsSeq <= after {
+				break
 			}
+			orders.Endpoints[other.id] = other.endpoints
 		}
 	}
 	if l.workDue(n) <= after {
@@ -149,7 +150,7 @@ func (l *Leader) supply(ctx context.Context, work *wire.Work, router bool) error
 		}
 		for _, f := range a.Config.Configs {
 			if c, err := db.Config(ctx, f.ConfigRef); note(err) {
-				work.Configs[f.ConfigRef.String()] = c.Content
+				work.Configs[f.String()] = c.Content
 			}
 		}
 		if service, has := engine.ServiceOf(a.Config); has {
@@ -185,10 +186,16 @@ func (l *Leader) supplyRouter(ctx context.Context, work *wire.Work) error {
 
 // settle returns once the nodes have put in force all that they have been told so far. One that is slow is given up on.
 func (l *Leader) settle(ctx context.Context) error {
+	return l.settleOn(ctx, func(*node) bool { return true })
+}
+
+func (l *Leader) settleOn(ctx context.Context, matters func(*node) bool) error {
 	pending := map[*node]uint64{}
 	l.mu.Lock()
 	for _, n := range l.nodes {
-		pending[n] = l.due(n)
+		if matters(n) {
+			pending[n] = l.due(n)
+		}
 	}
 	l.mu.Unlock()
 	limited, cancel := context.WithTimeout(ctx, settling)
@@ -274,7 +281,12 @@ func (l *Leader) publish(n *node, endpoints []wire.Endpoint) {
 	if !reflect.DeepEqual(n.endpoints, endpoints) {
 		l.endpointsSeq = l.share()
 		n.endpoints, n.endpointsSeq = endpoints, l.endpointsSeq
+		l.publishers = append(l.publishersBut(n), n)
 	}
+}
+
+func (l *Leader) publishersBut(n *node) []*node {
+	return slices.DeleteFunc(l.publishers, func(other *node) bool { return other == n })
 }
 
 // Assignments lists a node's, without their settings.

@@ -76,7 +76,7 @@ func (l *Leader) index(p *placement, sign int64) {
 	for _, id := range p.nodes() {
 		n := l.nodes[id]
 		l.room[n.index].Used = l.room[n.index].Used.Plus(sign, p.reserved())
-		n.workSeq, sets = l.seq, append(sets, n.placed)
+		n.workSeq, n.calm, sets = l.seq, n.calm && p.From == "", append(sets, n.placed)
 		n.changed.fire()
 	}
 	for _, set := range sets {

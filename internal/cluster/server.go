@@ -146,7 +146,11 @@ func (s *Server) lead(ctx context.Context, term *consensus.Term) {
 }
 
 // NotLeaderError reports that nothing was done. Leader is its API's address, if one is known.
-type NotLeaderError struct{ Leader string }
+type NotLeaderError struct {
+	Leader string
+	// Reign ends when this server no longer takes that for the leader.
+	Reign context.Context
+}
 
 func (NotLeaderError) Error() string { return wire.NotLeader }
 
@@ -161,7 +165,7 @@ func (s *Server) Leader(ctx context.Context) (*Leader, error) {
 		}
 		switch status := s.node.Status(); {
 		case status.Leader != status.ID && status.Leader != 0:
-			return nil, NotLeaderError{s.node.Member(status.Leader).API}
+			return nil, NotLeaderError{s.node.Member(status.Leader).API, status.Reign}
 		case status.Leader == 0, time.Since(began) > 5*time.Second, wait.For(ctx, 10*time.Millisecond) != nil:
 			return nil, NotLeaderError{}
 		}
@@ -171,7 +175,7 @@ func (s *Server) Leader(ctx context.Context) (*Leader, error) {
 // StepDown hands the lead on.
 func (s *Server) StepDown(ctx context.Context) error {
 	if status := s.node.Status(); status.Leader != status.ID {
-		return NotLeaderError{s.node.Member(status.Leader).API}
+		return NotLeaderError{s.node.Member(status.Leader).API, status.Reign}
 	}
 	return s.node.StepDown(ctx)
 }

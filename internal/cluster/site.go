@@ -128,15 +128,19 @@ func (l *Leader) StartAfter(ctx context.Context, id string, first func(context.C
 	})
 }
 
-// SetRole implements [app.Site].
+// SetRole implements [app.Site]. What it means for traffic holds on every node when it returns.
 func (l *Leader) SetRole(ctx context.Context, id string, change func(*container.Role)) error {
-	return l.edit(ctx, id, func(p *placement) bool {
+	changed := false
+	err := l.edit(ctx, id, func(p *placement) bool {
 		before := *p.role()
 		change(p.role())
-		changed := *p.role() != before || p.Draining
-		p.Draining = false
+		changed, p.Draining = *p.role() != before || p.Draining, false
 		return changed
 	})
+	if err != nil || !changed {
+		return err
+	}
+	return l.settle(ctx)
 }
 
 // Rename implements [app.Site].

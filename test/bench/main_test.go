@@ -74,7 +74,11 @@ func report(t *testing.T, r row) {
 	rows, err := os.OpenFile(os.Getenv(reportVariable), os.O_WRONLY|os.O_APPEND, 0)
 	check(t, err)
 	defer rows.Close()
-	_, err = fmt.Fprintf(rows, "%s\t%s\t%s\t%.2fx\t%s\n", t.Name()[len("Test"):], r.yoq, r.baseline, r.ratio, r.target)
+	ratio := fmt.Sprintf("%.2fx", r.ratio)
+	if r.baseline == "" {
+		ratio = ""
+	}
+	_, err = fmt.Fprintf(rows, "%s\t%s\t%s\t%s\t%s\n", t.Name()[len("Test"):], r.yoq, r.baseline, ratio, r.target)
 	check(t, err)
 }
 

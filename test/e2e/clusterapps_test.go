@@ -132,7 +132,7 @@ networks: {inside: {internal: true}}`, testhost.Busybox))
 		r.refused("yoq drain", "nodes", "rm", leaver.Name)
 		r.refused("without the labels name=agent2", "drain", "--wait", leaver.Name)
 		r.yoq("nodes", "label", "agent1", "name=agent2")
-		r.await(`^\w+ is draining\n$`, "drain", "--wait", leaver.Name)
+		r.yoq("drain", "--wait", leaver.Name)
 		r.await(`near +running +- +2/2`, "status")
 		leaver.stop(unix.SIGTERM)
 		r.yoq("nodes", "rm", leaver.Name)
@@ -156,7 +156,8 @@ func checkClusterDoors(t *testing.T, r *rig) {
 	if len(agents) != 3 || agents[0].Status != "active" {
 		t.Fatalf("the nodes are %+v", agents)
 	}
-	id := agents[0].ID
+	_, welcome := r.call(server, joinToken, "POST", "/agents/register", `{"address": "192.0.2.99", "cpu_cores": 1, "memory_mb": 1}`)
+	id, plain := agents[0].ID, decoded[agent](t, welcome).ID // The second is of another make, and has no key.
 	for _, c := range []struct {
 		token, method, path, body string
 		status                    int
@@ -170,6 +171,10 @@ func checkClusterDoors(t *testing.T, r *rig) {
 		{joinToken, "GET", "/agents/" + id + "/assignments", "", 200, `^\[\]`},
 		{joinToken, "POST", "/agents/register", `{"token": "other", "address": "192.0.2.99", "cpu_cores": 1, "memory_mb": 1}`, 401, "not the join token"},
 		{joinToken, "POST", "/agents/register", `{"address": "nowhere", "cpu_cores": 1, "memory_mb": 1}`, 400, "IP address"},
+		{joinToken, "POST", "/agents/" + plain + "/heartbeat", `{"cpu_cores": 2}`, 200, `"status":"active"`},
+		{joinToken, "POST", "/agents/" + plain + "/assignments/absent/status", `{"status": "running"}`, 404, "not found"},
+		{joinToken, "GET", "/agents/" + plain + "/orders", "", 403, "its key"},
+		{clusterToken, "DELETE", "/agents/" + plain, "", 200, ""},
 		{clusterToken, "GET", "/cluster/version", "", 200, `"protocol_version":1`},
 		{clusterToken, "POST", "/cluster/step-down", "", 400, "no other server"},
 		{clusterToken, "POST", "/cluster/propose", `{"changes": [{"key": "row.absent/1", "value": {}}]}`, 400, "does not know"},

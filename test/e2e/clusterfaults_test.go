@@ -45,12 +45,18 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 		}
 		allReachEachOther(1)
 
+		leader := r.leader()
+		follower := r.servers[(slices.Index(r.servers, leader)+1)%3]
+		if status, answer := r.call(follower, clusterToken, "PUT", "/v1/configs/c", "x"); status != 400 || !strings.Contains(answer, `{"error":"not leader","leader":"`+leader.Addr) {
+			t.Errorf("a follower answers a write with %d %s", status, answer)
+		}
+
 		t.Log("the leader's machine dies in the middle of a rollout")
 		writeManifest(t, h, faultsManifest(2))
 		up, output := r.command("up"), new(bytes.Buffer)
 		up.Stdout, up.Stderr = output, output
 		check(t, up.Start())
-		r.await(`"status":"in_progress".*"state":"ready".*"state":"pending"`, "status", "--app", "--json")
+		r.await(`(?s)"status": "in_progress".*"state": "ready".*"state": "pending"`, "status", "--app", "--json")
 		dead := r.leader()
 		dead.PowerOff()
 		if err := up.Wait(); err != nil || !strings.Contains(output.String(), "is completed, 3 started") {

@@ -127,22 +127,23 @@ func TestClusterIsLinearizable(t *testing.T) {
 			})
 		}
 
-		random, slowest := rand.New(rand.NewPCG(seed, 99)), time.Duration(0)
+		random, slowest := rand.New(rand.NewPCG(seed, 99)), map[string]time.Duration{}
 		for round := range rounds {
 			victim := r.leader()
 			if round >= 3 && random.IntN(3) == 0 {
 				victim = slices.Concat(r.servers, r.agents)[random.IntN(6)]
 			}
-			kind := round
+			kind := faults[round%3]
 			if round >= 3 {
-				kind = random.IntN(4)
+				kind = faults[random.IntN(len(faults))]
 			}
 			heal := strike(r, victim, kind)
 			began, others := time.Now(), slices.DeleteFunc(slices.Clone(r.servers), func(s *member) bool { return s == victim })
-			h.Eventually(func() error { return seen.do(clientOf(others...), access{key: "probe"}) })
-			slowest = max(slowest, time.Since(began))
+			h.Eventually(func() error { return seen.do(clientOf(others...), access{"probe", fmt.Sprint(time.Since(seen.began))}) })
+			slowest[string(kind)] = max(slowest[string(kind)], time.Since(began).Round(time.Millisecond))
 			time.Sleep(time.Duration(500+random.IntN(1000)) * time.Millisecond)
 			heal()
+			time.Sleep(time.Duration(random.IntN(2000)) * time.Millisecond)
 		}
 		stop()
 		clients.Wait()
@@ -161,22 +162,26 @@ func TestClusterIsLinearizable(t *testing.T) {
 				t.Errorf("%s was acknowledged as %q, and is %q (%v)", ref, value, got, err)
 			}
 		}
-		t.Logf("%d faults, %d operations, %d writes acknowledged; the longest wait for a leader was %s", rounds, len(seen.ops), len(seen.acknowledged), slowest.Round(time.Millisecond))
+		t.Logf("%d faults, %d operations, %d writes acknowledged; the longest waits for a write: %v", rounds, len(seen.ops), len(seen.acknowledged), slowest)
 		if verdict := porcupine.CheckOperationsTimeout(registers, seen.ops, 5*time.Minute); verdict != porcupine.Ok || len(seen.reused) > 0 || len(seen.acknowledged) == 0 {
 			t.Errorf("with seed %d the history is %s, and the versions %v were given twice", seed, verdict, seen.reused)
 		}
 	})
 }
 
-func strike(r *rig, victim *member, kind int) (heal func()) {
+type fault string
+
+var faults = []fault{"kill", "partition", "loss", "power"}
+
+func strike(r *rig, victim *member, kind fault) (heal func()) {
 	switch kind {
-	case 0:
+	case "kill":
 		victim.stop(unix.SIGKILL)
 		return victim.start
-	case 1: // Clients still reach it.
+	case "partition": // Clients still reach it.
 		victim.Filter("iif eth0 ip saddr != " + testhost.LANAddr + " drop")
 		return func() { victim.Filter() }
-	case 2:
+	case "loss":
 		for _, s := range r.servers {
 			s.Filter("iif eth0 numgen random mod 100 < 15 drop")
 		}

@@ -34,7 +34,7 @@ func localize(c container.Config) container.Config {
 		c.Secrets[i].Name = localName(secretPrefix, s.Name)
 	}
 	for i, f := range c.Configs {
-		c.Configs[i].ConfigRef = container.ConfigRef{Name: localName(configPrefix, f.ConfigRef.String())}
+		c.Configs[i].ConfigRef = container.ConfigRef{Name: localName(configPrefix, f.String())}
 	}
 	return c
 }

@@ -247,7 +247,7 @@ func TestALogKeepsToItsServer(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	if _, err := decode([]byte(`{"format": 2, "changes": 7}`)); err == nil || !strings.Contains(err.Error(), "upgrade") {
+	if _, err := decode([]byte{format + 1}); err == nil || !strings.Contains(err.Error(), "upgrade") {
 		t.Errorf("a newer command gave %v", err)
 	}
 }

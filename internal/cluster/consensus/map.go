@@ -24,17 +24,6 @@ func Put[T any](key string, value T) Change {
 	return Change{key, text}
 }
 
-// format is the version of commands and of snapshots.
-const format = 1
-
-// A command is one entry of the log. A snapshot is one that sets every key.
-type command struct {
-	Format  int      `json:"format"`
-	Changes []Change `json:"changes"`
-}
-
-func encode(changes []Change) ([]byte, error) { return json.Marshal(command{format, changes}) }
-
 // Table holds the values of one table, by the rest of their keys. They are never changed in place.
 type Table map[string]json.RawMessage
 
@@ -77,15 +66,6 @@ func Decode[T any](m *Map, table string) (map[string]*T, error) {
 		}
 	}
 	return values, nil
-}
-
-func decode(data []byte) ([]Change, error) {
-	var c command
-	err := json.Unmarshal(data, &c)
-	if c.Format > format {
-		return nil, fmt.Errorf("it has format %d, and this yoq knows up to %d; upgrade yoq", c.Format, format)
-	}
-	return c.Changes, err
 }
 
 func (m *Map) apply(data []byte) error {

@@ -112,7 +112,7 @@ func (n *Node) enrol(founders string) error {
 	var first *pb.Snapshot
 	err := json.Unmarshal([]byte(founders), &voters)
 	if err == nil && slices.Contains(voters, n.config.Self.ID) {
-		first, err = newSnapshot(1, 1, &pb.ConfState{Voters: voters}, nil)
+		first = newSnapshot(1, 1, &pb.ConfState{Voters: voters}, nil)
 	}
 	if err == nil {
 		err = n.disk.enrol(founders, first)
@@ -150,8 +150,7 @@ func (n *Node) tendMembers() {
 		switch known := n.recorded(m.ID); {
 		case known.Removed || n.judge(m) != "":
 		case known != m:
-			data, _ := encode([]Change{Put(memberKey(m.ID), m)}) // It is plain data.
-			n.term.propose(data, n.term.promise())
+			n.term.queue(encode([]Change{Put(memberKey(m.ID), m)}), n.term.promise())
 		case status.Progress[m.ID].Next == 0:
 			reconfigure(pb.ConfChangeAddLearnerNode, m.ID)
 			return

@@ -64,6 +64,7 @@ type Node struct {
 
 	mu     sync.Mutex
 	status Status
+	depose context.CancelFunc
 }
 
 // Status is one server's view.
@@ -73,6 +74,8 @@ type Status struct {
 	Role             string
 	Voters, Learners []uint64
 	Applied          uint64
+	// Reign ends when this server takes another for the leader, or none.
+	Reign context.Context
 }
 
 // Open reads what is on the disk.
@@ -87,6 +90,7 @@ func Open(config Config) (*Node, error) {
 		Map: new(Map), config: config, disk: disk, jobs: make(chan func(), 4096), ended: make(chan struct{}), terms: make(chan *Term, 1),
 		status: Status{ID: config.Self.ID, Role: "follower"},
 	}
+	n.status.Reign, n.depose = context.WithCancel(context.Background())
 	n.transport = newTransport(n)
 	return n, nil
 }
@@ -185,6 +189,7 @@ func (n *Node) ask(job func() error) error {
 // advance does all that Raft has for it to do. Nothing is sent before it is on the disk.
 func (n *Node) advance() error {
 	n.followRole()
+	n.term.propose()
 	n.term.askQuorum()
 	for n.failure == nil && n.raft.HasReady() {
 		ready := n.raft.Ready()
@@ -247,8 +252,10 @@ func (n *Node) followRole() {
 	defer n.mu.Unlock()
 	if s.Lead != n.status.Leader {
 		n.config.Log.Info("the leader has changed", "leader", s.Lead, "term", s.GetTerm())
+		n.depose()
+		n.status.Reign, n.depose = context.WithCancel(context.Background())
 	}
-	n.status = Status{s.ID, s.GetTerm(), s.Lead, cmp.Or(role, "candidate"), n.conf.GetVoters(), n.conf.GetLearners(), n.applied}
+	n.status = Status{s.ID, s.GetTerm(), s.Lead, cmp.Or(role, "candidate"), n.conf.GetVoters(), n.conf.GetLearners(), n.applied, n.status.Reign}
 }
 
 // Status may be out of date by the time that it returns.

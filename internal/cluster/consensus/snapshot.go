@@ -11,9 +11,8 @@ import (
 // trailing is how many entries stay in memory behind a snapshot, for a follower that lags a little.
 const trailing = 256
 
-func newSnapshot(index, term uint64, conf *pb.ConfState, changes []Change) (*pb.Snapshot, error) {
-	data, err := encode(changes)
-	return &pb.Snapshot{Data: data, Metadata: &pb.SnapshotMetadata{Index: &index, Term: &term, ConfState: conf}}, err
+func newSnapshot(index, term uint64, conf *pb.ConfState, changes []Change) *pb.Snapshot {
+	return &pb.Snapshot{Data: encode(changes), Metadata: &pb.SnapshotMetadata{Index: &index, Term: &term, ConfState: conf}}
 }
 
 func (n *Node) restore(snapshot *pb.Snapshot) error {
@@ -39,10 +38,8 @@ func (n *Node) snapshotIfDue() {
 	index, term, conf, changes := n.applied, n.appliedTerm, n.conf, n.all()
 	n.snapshotting, n.logged = true, 0
 	n.snapshots.Go(func() {
-		snapshot, err := newSnapshot(index, term, conf, changes)
-		if err == nil {
-			err = n.disk.writeSnapshot(snapshot)
-		}
+		snapshot := newSnapshot(index, term, conf, changes)
+		err := n.disk.writeSnapshot(snapshot)
 		n.post(func() {
 			if n.snapshotting = false; err == nil {
 				err = n.compact(snapshot)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
@@ -25,7 +24,8 @@ type Term struct {
 	End context.CancelFunc
 
 	// These are the loop's.
-	proposed []*Promise // in the order of the log
+	proposed []*Promise // in the order of the log, and then of unsent
+	unsent   []*pb.Entry
 	unasked  *Promise
 	asked    map[uint64]*Promise
 }
@@ -77,26 +77,31 @@ func (n *Node) endTerm() {
 
 // Submit has changes made together, after all that were submitted before.
 func (t *Term) Submit(changes ...Change) *Promise {
-	p := t.promise()
-	data, err := encode(changes)
-	if err == nil && len(data) > maxCommand {
-		err = fmt.Errorf("it has %d bytes, and the limit is %d", len(data), maxCommand)
-	}
-	if err != nil {
-		t.node.config.Log.Error("propose a change", "error", err)
+	p, data := t.promise(), encode(changes)
+	if len(data) > maxCommand {
+		t.node.config.Log.Error("a change is too large", "bytes", len(data), "limit", maxCommand)
 		t.End()
 		return p
 	}
-	t.node.post(func() { t.propose(data, p) })
+	t.node.post(func() { t.queue(data, p) })
 	return p
 }
 
-func (t *Term) propose(data []byte, p *Promise) {
-	if t.ctx.Err() != nil || t.node.raft.BasicStatus().GetTerm() != t.Number || t.node.raft.Propose(data) != nil {
-		t.End()
+func (t *Term) queue(data []byte, p *Promise) {
+	t.unsent, t.proposed = append(t.unsent, &pb.Entry{Data: data}), append(t.proposed, p)
+}
+
+// propose hands Raft all that was submitted since the last call, so that one message carries it.
+func (t *Term) propose() {
+	if t == nil || len(t.unsent) == 0 {
 		return
 	}
-	t.proposed = append(t.proposed, p)
+	proposal := &pb.Message{Type: pb.MsgProp.Enum(), From: new(t.node.config.Self.ID), Entries: t.unsent}
+	if t.ctx.Err() != nil || t.node.raft.Step(proposal) != nil {
+		t.proposed = t.proposed[:len(t.proposed)-len(t.unsent)]
+		t.End()
+	}
+	t.unsent = nil
 }
 
 // committed needs no ids: a term begins with the log applied, so its entries are its proposals.

@@ -125,17 +125,26 @@ func (c *Client) pass(server, hint string) {
 	}
 }
 
+// hintsLag is how long servers may still name a leader that we have found dead.
+const hintsLag = 2 * time.Second
+
 // Open returns the body of a 200. It repeats a write only if that is sure not to have had its effect.
 func (c *Client) Open(ctx context.Context, method, path string, body *io.SectionReader) (io.ReadCloser, error) {
-	answered := false
+	answered, unreached := false, map[string]time.Time{}
 	for began, tries := time.Now(), 1; ; tries++ {
 		server, of := c.first()
+		if answered && time.Since(unreached[server]) < hintsLag {
+			c.pass(server, "")
+			server, _ = c.first()
+		}
 		answer, err := c.once(ctx, server, method, path, body)
 		refusal, refused := errors.AsType[*Refusal](err)
 		if err == nil || ctx.Err() != nil || refused && refusal.Message != NotLeader && !Unsure(err) {
 			return answer, err
 		}
-		c.pass(server, cmp.Or(refusal, &Refusal{}).Leader)
+		if c.pass(server, cmp.Or(refusal, &Refusal{}).Leader); !refused {
+			unreached[server] = time.Now()
+		}
 		switch answered = answered || refused; {
 		case Unsure(err) && method != http.MethodGet, !answered && tries >= of:
 			return nil, err

@@ -1,0 +1,34 @@
+//go:build vm
+
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"yoq/test/testhost"
+)
+
+// The development kernel may lack WireGuard, and the VM's has it.
+func TestKernelWireGuard(t *testing.T) {
+	onCluster(t, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 1, 1, "--role", "both", "--labels", "name=server1", "--offline-after", "10m")
+		if _, info := r.call(r.servers[0], clusterToken, "GET", "/agents/info", ""); strings.Count(info, `"overlay":"kernel"`) != 2 {
+			t.Fatalf("the nodes are %s", info)
+		}
+		writeManifest(t, h, `
+			[service.web]
+			IMAGE
+			command = ["httpd", "-f", "-h", "/bin"]
+			required_labels = "name=agent1"
+
+			[worker.fetch]
+			IMAGE
+			command = ["sh", "-c", "until wget -qO /tmp/sh web/sh; do sleep 1; done; cmp /tmp/sh /bin/sh && echo whole"]
+			required_labels = "name=server1"`)
+		r.yoq("up")
+		if got := r.yoq("run-worker", "fetch"); !strings.Contains(got, "whole") {
+			t.Errorf("the worker said %q", got)
+		}
+	})
+}
