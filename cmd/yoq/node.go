@@ -31,7 +31,7 @@ func (f *nodeFlags) register(flags *pflag.FlagSet, role wire.Role) {
 	f.Registration = wire.Registration{Role: role, Version: version, AgentAPIPort: wire.AgentPort, GossipPort: wire.GossipPort, WGListenPort: wire.WireGuardPort}
 	f.log.register(flags)
 	flags.StringVar(&f.token, "token", "", "The cluster's join `token` (default $YOQ_JOIN_TOKEN, which other users cannot see)")
-	flags.Func("role", fmt.Sprintf("Whether to run containers (agent), carry others' packets (server), or `both` (default %s)", role), one((*string)(&f.Role), oneOf("agent", "server", "both")))
+	flags.Func("role", fmt.Sprintf("The node's `role`: to run containers (agent), carry others' packets (server), or both (default %s)", role), one((*string)(&f.Role), oneOf("agent", "server", "both")))
 	flags.Func("advertise", "The `address` at which the others reach this host (default the one that leads to them)", func(s string) error {
 		addr, err := container.ParseAddr(s)
 		f.Address = addr.String()
