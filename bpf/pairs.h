@@ -2,6 +2,7 @@
 #pragma once
 
 #include "bridge.h"
+#include "isolation.h"
 #include "note.h"
 
 struct pair {
@@ -21,14 +22,18 @@ struct {
 	__type(value, struct pair_traffic);
 } pairs SEC(".maps");
 
-/* Returns the counters of the pair in skb's note, or NULL if the map is full.
- * Clients from outside share one address, as strangers could fill it. */
+/* Returns the counters of the pair in skb's note, or NULL if the map is full or
+ * its client's own host counts it. Clients from outside share one address, as
+ * strangers could fill it. */
 static __always_inline struct pair_traffic *pair_of(const struct __sk_buff *skb)
 {
 	struct pair key = { skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER], skb->cb[NOTE_PORT] };
 
-	if (!in_subnet(key.client))
+	if (!in_subnet(key.client)) {
+		if (is_container(key.client))
+			return NULL;
 		key.client = 0;
+	}
 
 	struct pair_traffic *found = bpf_map_lookup_elem(&pairs, &key), zero = {};
 

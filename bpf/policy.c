@@ -102,8 +102,8 @@ static __always_inline bool denied(const struct __sk_buff *skb)
 	return true;
 }
 
-/* Is denied, with isolation too. */
-static __always_inline bool forbidden(const struct __sk_buff *skb)
+/* Is denied, with isolation too. Inlined, it has clang keep a pointer into skb->cb, which the verifier refuses. */
+__noinline int forbidden(struct __sk_buff *skb)
 {
 	if (!kept_apart(skb->cb[NOTE_CLIENT], skb->cb[NOTE_SERVER]))
 		return denied(skb);

@@ -158,6 +158,11 @@ func (r *rig) awaitWell(nodes int) {
 		if status != http.StatusOK || strings.Count(answer, `"overlay"`) != nodes || strings.Contains(answer, "unreached") {
 			return fmt.Errorf("the nodes are %s", answer)
 		}
+		// Otherwise programs that the verifier refuses would pass, as nftables takes over.
+		rooted := slices.DeleteFunc(slices.Concat(r.servers, r.agents), func(m *member) bool { return m.Rootless })
+		if strings.Count(answer, `"fullest_bpf_map"`) != len(rooted) {
+			return fmt.Errorf("not all %d nodes of root's have BPF: %s", len(rooted), answer)
+		}
 		return nil
 	})
 }
