@@ -303,6 +303,9 @@ func TestAnotherSubnet(t *testing.T) {
 		small := Settings{Subnet: netip.MustParsePrefix("172.30.5.0/28"), Services: netip.MustParsePrefix("172.30.6.0/28"), XDP: true}
 		first := w.launch("first")
 		wantError(w, w.registry.Configure(small), "10.42.0.0/16", "stop them all")
+		unreaped, err := unix.Dup(int(first.ns.Fd())) // Its veth stays, as if the kernel were slow.
+		must(w, err)
+		defer unix.Close(unreaped)
 		w.remove(first)
 		must(w, w.registry.Configure(small))
 		if !w.host.Outdated() {

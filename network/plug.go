@@ -128,7 +128,11 @@ func (c cable) create(bridgeIndex int) (netlink.Link, error) {
 	}
 	// One end alone leads to a namespace that the kernel has yet to reap: a
 	// restarted container's, or a rootless bridge's whose holders were killed.
-	if err := errors.Join(deleteLink(c.outside, attrs.Name), deleteLink(c.inside, containerLink)); err != nil {
+	stale := attrs.Name
+	if holder, err := c.outside.LinkByIndex(attrs.Index); attrs.Index != 0 && err == nil { // It may be named for an earlier subnet.
+		stale = holder.Attrs().Name
+	}
+	if err := errors.Join(deleteLink(c.outside, stale), deleteLink(c.outside, attrs.Name), deleteLink(c.inside, containerLink)); err != nil {
 		return nil, err
 	}
 	return veth, c.outside.LinkAdd(veth)
