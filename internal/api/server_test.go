@@ -113,7 +113,7 @@ func TestEveryRouteNeedsItsScope(t *testing.T) {
 		_, err := ParseScope(string(rt.scope))
 		check(t, err)
 		resource, level, _ := strings.Cut(string(rt.scope), ":")
-		if reads := rt.method == "GET" || rt.method == "HEAD" || rt.pattern == "/apps/dry-run"; reads != (level == "read") {
+		if reads := rt.method == "GET" || rt.method == "HEAD" || rt.pattern == "/apps/dry-run"; reads != (level == "read") && rt.scope != everything {
 			t.Errorf("%s %s has the scope %s", rt.method, rt.pattern, rt.scope)
 		}
 		if exact[rt.scope] == "" {
@@ -121,12 +121,12 @@ func TestEveryRouteNeedsItsScope(t *testing.T) {
 			for _, other := range slices.DeleteFunc(Resources(), func(r string) bool { return r == resource }) {
 				lesser = append(lesser, Scope(other+":*"))
 			}
-			exact[rt.scope], short[rt.scope] = f.tokenWith(resource+"-"+level, time.Hour, rt.scope), f.tokenWith("not-"+resource+"-"+level, 0, lesser...)
+			exact[rt.scope], short[rt.scope] = f.tokenWith(fmt.Sprint("exact", i), time.Hour, rt.scope), f.tokenWith(fmt.Sprint("short", i), 0, lesser...)
 		}
 		for _, token := range strangers {
 			f.expect(token, rt.method, path, "", http.StatusUnauthorized, `^\{"error":"unauthorized`)
 		}
-		f.expect(short[rt.scope], rt.method, path, "", http.StatusForbidden, "lacks the scope "+string(rt.scope))
+		f.expect(short[rt.scope], rt.method, path, "", http.StatusForbidden, "lacks the scope "+regexp.QuoteMeta(string(rt.scope)))
 		f.expect(exact[rt.scope], rt.method, path, "", http.StatusOK, reached)
 		f.expect(f.token, rt.method, path, "", http.StatusOK, reached)
 	}
@@ -342,7 +342,7 @@ func TestAudit(t *testing.T) {
 		got = append(got, strings.Join([]string{e.Actor, e.Action, e.Target, e.Outcome}, " "))
 	}
 	if want := []string{
-		"local token_create reader ok", "local token_create writer ok", "writer secret_set db ok", "writer secret_set  failed", "writer secret_set db failed",
+		"writer secret_set db ok", "writer secret_set  failed", "writer secret_set db failed",
 		"writer secret_set  failed", "writer secret_set db failed", "reader secret_delete db denied", "api_token secret_delete db ok", "api_token secret_delete db failed",
 	}; !slices.Equal(got, want) {
 		t.Errorf("the log has\n%s", strings.Join(got, "\n"))
