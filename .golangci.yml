@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [netgo, osusergo, bench, vm]
+  build-tags: [netgo, osusergo, bench, vm, gpu]
 
 linters:
   default: standard

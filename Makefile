@@ -18,6 +18,7 @@ export PATH := $(PATH):/usr/sbin:/sbin
 GOLANGCI_VERSION := 2.12.2
 GOLANGCI := .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
 HELLO := .cache/bin/hello
+STANDIN := .cache/standin
 IMAGES := .cache/images
 WHOLE_IMAGES := .cache/images-whole
 ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
@@ -29,9 +30,9 @@ VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCou
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
 VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement|stats)\b/root\b
 VM_ROOTLESS := ^TestScript/^(limit_memory|limit_pids|limit_undelegated|pause)\b/rootless
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS|KernelWireGuard)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS|GPUDeviceRules)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
 
-.PHONY: build demo test test-vm test-systemd test-kills test-faults test-full lint bench fuzz fixtures hello images linter clean
+.PHONY: build demo test test-vm test-systemd test-kills test-faults test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -59,9 +60,16 @@ test-kills: fixtures
 test-faults: fixtures
 	YOQ_TEST_FAULTS=$(FAULTS) YOQ_TEST_SEED=$(SEED) go test -v $(ISOLATED) -timeout 3h -run '^TestClusterIsLinearizable$$' ./test/e2e
 
+test-torch: fixtures
+	@scripts/require torch
+	YOQ_TEST_TORCH=1 YOQ_TEST_PATIENCE=2m go test -v $(ISOLATED) -timeout 30m -run '^TestTrainingSurvivesARank$$' ./test/e2e
+
+test-gpu: fixtures
+	go test -v $(ISOLATED) -tags netgo,osusergo,gpu -run '^TestRealGPUs$$' ./test/e2e
+
 test-full: fixtures
 	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
-	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
+	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^TestKernelWireGuard|^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench
@@ -74,13 +82,17 @@ fuzz:
 lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
-	go vet -tags netgo,osusergo,bench,vm ./...
+	go vet -tags netgo,osusergo,bench,vm,gpu ./...
 	$(GOLANGCI) run
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated
 
-fixtures: build hello images
+fixtures: build hello images $(STANDIN)
 	@scripts/require run test
+
+$(STANDIN): $(wildcard test/standin/*)
+	@scripts/require build
+	test/standin/build.sh $@
 
 hello:
 	CGO_ENABLED=0 go build -ldflags '-s -w' -o $(HELLO) ./examples/hello

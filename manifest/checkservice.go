@@ -75,9 +75,15 @@ func checkAlerts(p place, a *Alerts) {
 	percentage("cpu_percent", a.CPUPercent)
 	percentage("memory_percent", a.MemoryPercent)
 	percentage("error_rate_percent", a.ErrorRatePercent)
-	if a.LatencyP99MS != nil && *a.LatencyP99MS < 0 {
-		p.at("latency_p99_ms").failf("latency_p99_ms is %g; give 0 or more", *a.LatencyP99MS)
+	percentage("gpu_percent", a.GPUPercent)
+	amount := func(key string, n *float64) {
+		if n != nil && *n < 0 {
+			p.at(key).failf("%s is %g; give 0 or more", key, *n)
+		}
 	}
+	amount("latency_p99_ms", a.LatencyP99MS)
+	amount("gpu_temperature_c", a.GPUTemperatureC)
+	amount("gpu_ecc_errors", a.GPUECCErrors)
 	if a.RestartCount != nil {
 		p.at("restart_count").atLeast(*a.RestartCount, 0)
 	}

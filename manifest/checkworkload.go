@@ -187,9 +187,18 @@ func checkGPUs(p place, gpu *GPU, mesh *GPUMesh) {
 	if gpu != nil {
 		p.at("gpu", "count").atLeast(gpu.Count, -1)
 		p.at("gpu", "vram_min_mb").atLeast(int(gpu.VRAMMinMB), 0)
+		if gpu.Share != "" {
+			oneOf(p.at("gpu", "share"), gpu.Share, "time", "mps")
+		}
+		if len(gpu.Devices) > 0 && mesh != nil {
+			p.at("gpu", "devices").failf("the ranks of a gpu_mesh cannot all have the same devices; choose them by model")
+		}
 	}
 	if mesh != nil {
 		p.at("gpu_mesh", "world_size").atLeast(mesh.WorldSize, 1)
+		if mesh.WorldSize > MaxRanks || mesh.GPUsPerRank > MaxRanks {
+			p.at("gpu_mesh", "world_size").failf("the mesh is over the limit of %d; give fewer", MaxRanks)
+		}
 		p.at("gpu_mesh", "gpus_per_rank").atLeast(mesh.GPUsPerRank, 1)
 		p.at("gpu_mesh", "master_port").atLeast(int(mesh.MasterPort), 1)
 	}
@@ -210,7 +219,17 @@ func checkCron(p place, cron Cron) {
 }
 
 func checkTraining(p place, job TrainingJob) {
-	p.at("gpus").atLeast(job.GPUs, 1)
+	switch p.at("ranks").atLeast(job.Ranks, 0); {
+	case job.Ranks == 0 || job.GPUs < 0:
+		p.at("gpus").atLeast(job.GPUs, 1)
+	case job.GPUs%job.Ranks != 0:
+		p.at("gpus").failf("%d GPUs cannot be shared out among %d ranks; give a multiple", job.GPUs, job.Ranks)
+	case job.GPUs == 0 && job.GPUType != "":
+		p.at("gpu_type").failf("gpu_type has no effect without gpus; drop it")
+	}
+	if max(job.Ranks, job.GPUs, job.SpareRanks) > MaxRanks {
+		p.failf("the job is over the limit of %d ranks; give fewer", MaxRanks)
+	}
 	p.at("spare_ranks").atLeast(job.SpareRanks, 0)
 	p.at("max_restarts").atLeast(job.MaxRestarts, 0)
 	if job.Data != nil {

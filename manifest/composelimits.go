@@ -91,6 +91,9 @@ func (s composeService) gpu() *GPU {
 			gpu.Count += int(request.Count) + len(request.IDs)
 			gpu.Devices = append(gpu.Devices, request.IDs...)
 		}
+		if gpu.Share = cmp.Or(request.Options["share"], gpu.Share); len(request.Options) > min(len(request.Options["share"]), 1) {
+			s.Warnf(at.Key("options"), "of these only share has an effect; remove the others")
+		}
 	}
 	for _, request := range s.config.Gpus {
 		add(s.at("gpus").Item(""), request)

@@ -155,7 +155,7 @@ func (s composeService) devices() (devices []string) {
 	for _, d := range s.config.Devices {
 		at, spec := s.at("devices").Item(d.Source), d.Source+":"+cmp.Or(d.Target, d.Source)
 		if !filepath.IsAbs(d.Source) && strings.Contains(d.Source, "=") {
-			s.Warnf(at, "CDI names are not supported, so %s is not passed in; use gpus, or a path in /dev", d.Source)
+			devices = append(devices, d.Source)
 		} else if _, err := container.ParseDevice(spec); err != nil {
 			s.Errorf(at, "%v", err)
 		} else if _, err := container.ParseDevice(spec + ":" + cmp.Or(d.Permissions, "rw")); err != nil {

@@ -158,8 +158,13 @@ type Alerts struct {
 	MemoryPercent    *float64 `json:"memory_percent,omitempty"`
 	ErrorRatePercent *float64 `json:"error_rate_percent,omitempty"`
 	LatencyP99MS     *float64 `json:"latency_p99_ms,omitempty"`
-	RestartCount     *int     `json:"restart_count,omitempty"`
-	Webhook          string   `json:"webhook,omitempty"`
+	// These are of the worst of its GPUs.
+	GPUTemperatureC *float64 `json:"gpu_temperature_c,omitempty"`
+	GPUPercent      *float64 `json:"gpu_percent,omitempty"`
+	GPUECCErrors    *float64 `json:"gpu_ecc_errors,omitempty"`
+
+	RestartCount *int   `json:"restart_count,omitempty"`
+	Webhook      string `json:"webhook,omitempty"`
 	// Interval is the time between checks: 10 seconds if 0.
 	Interval Duration `json:"interval,omitempty"`
 	// Severity is "critical" or, as when it is empty, "warning".

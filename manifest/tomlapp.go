@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -121,6 +122,9 @@ func (t *table) secret(name string) Secret {
 func (t *table) gpus() (gpu *GPU, mesh *GPUMesh) {
 	if t, ok := t.sub("gpu"); ok {
 		gpu = &GPU{Count: int(t.bounded("count", 0, 0, 1024)), Model: t.string("model", ""), VRAMMinMB: int64(t.int("vram_min_mb", 0))}
+		if gpu.Devices, gpu.Share = t.strings("devices"), t.string("share", ""); gpu.Count == 0 {
+			gpu.Count = len(gpu.Devices)
+		}
 	}
 	if t, ok := t.sub("gpu_mesh"); ok {
 		t.require("world_size", "2")
@@ -130,10 +134,16 @@ func (t *table) gpus() (gpu *GPU, mesh *GPUMesh) {
 }
 
 func (t *table) training(name string) TrainingJob {
-	t.require("gpus", "1")
-	job := TrainingJob{Workload: t.workload(name), GPUs: t.int("gpus", 0), GPUType: t.string("gpu_type", "")}
+	job := TrainingJob{Ranks: t.int("ranks", 0)}
+	if job.Ranks == 0 {
+		t.require("gpus", "1")
+	}
+	job.Workload, job.GPUs, job.GPUType = t.workload(name), t.int("gpus", 0), t.string("gpu_type", "")
 	if t, ok := t.sub("data"); ok {
 		job.Data = &TrainingData{t.string("dataset", ""), t.string("sharding", "file"), t.string("preprocessing", "")}
+		if dataset := job.Data.Dataset; strings.HasPrefix(dataset, "./") || strings.HasPrefix(dataset, "../") {
+			job.Data.Dataset = t.hostPath(t.fields["dataset"], dataset)
+		}
 	}
 	if t, ok := t.sub("checkpoint"); ok {
 		interval := t.duration("interval_secs", time.Duration(t.duration("interval", 30*time.Minute)))

@@ -180,6 +180,7 @@ func (t *table) alerts() *Alerts {
 	a := &Alerts{
 		CPUPercent: t.number("cpu_percent"), MemoryPercent: t.number("memory_percent"), ErrorRatePercent: t.number("error_rate_percent"),
 		LatencyP99MS: t.number("latency_p99_ms"), Webhook: t.string("webhook", ""),
+		GPUTemperatureC: t.number("gpu_temperature_c"), GPUPercent: t.number("gpu_percent"), GPUECCErrors: t.number("gpu_ecc_errors"),
 		Interval: t.duration("interval", 0), Severity: t.string("severity", ""),
 	}
 	if count := t.int("restart_count", 0); t.fields["restart_count"] != nil {

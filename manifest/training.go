@@ -1,9 +1,13 @@
 package manifest
 
-// TrainingJob runs as one rank for each GPU. Applying an app does not start it.
+// MaxRanks bounds a job or a mesh.
+const MaxRanks = 4096
+
+// TrainingJob runs as one rank for each GPU, unless Ranks is set. Applying an app does not start it.
 type TrainingJob struct {
 	Workload
 	GPUs       int           `json:"gpus"`
+	Ranks      int           `json:"ranks,omitempty"`
 	GPUType    string        `json:"gpu_type,omitempty"`
 	Data       *TrainingData `json:"data,omitempty"`
 	Checkpoint *Checkpoint   `json:"checkpoint,omitempty"`

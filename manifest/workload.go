@@ -184,6 +184,8 @@ type GPU struct {
 	VRAMMinMB int64  `json:"vram_min_mb,omitempty"`
 	// Devices names them by index or UUID, in place of Count.
 	Devices []string `json:"devices,omitempty"`
+	// Share is "time" or "mps" if others that say the same may have them too.
+	Share string `json:"share,omitempty"`
 }
 
 // GPUMesh runs a workload as ranks that start together.

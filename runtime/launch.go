@@ -114,12 +114,24 @@ func (l *Launch) createCgroups(ctx context.Context) (err error) {
 	if l.state.Cgroup, err = cgroup.Locate(ctx, name, l.stage.PID); err != nil {
 		return err
 	}
+	var denied []cgroup.Device
+	for _, d := range valueOf(l.spec.Linux.Resources).Devices {
+		denied = append(denied, cgroup.Device{Major: *d.Major, Minor: *d.Minor})
+	}
+	if len(denied) > 0 {
+		l.state.Cgroup = l.state.Cgroup.WithDevices(name)
+	}
 	// Recorded first, so that a crash leaves no cgroup that nothing names.
 	if err := l.save(); err != nil {
 		return err
 	}
 	if err := l.state.Cgroup.Create(); err != nil {
 		return err
+	}
+	if len(denied) > 0 {
+		if err := l.state.Cgroup.Deny(denied); err != nil {
+			return &StartError{FailedSecurity, err}
+		}
 	}
 	return l.state.Cgroup.Limit(valueOf(l.spec.Linux.Resources), l.options.Defaults)
 }

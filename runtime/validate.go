@@ -3,6 +3,7 @@ package runtime
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
@@ -66,7 +67,7 @@ func validate(spec *specs.Spec) error {
 		"linux.memoryPolicy":             l.MemoryPolicy != nil,
 		"linux.personality":              l.Personality != nil,
 		"linux.timeOffsets":              len(l.TimeOffsets) > 0,
-		"linux.resources.devices":        len(r.Devices) > 0,
+		"linux.resources.devices":        slices.ContainsFunc(r.Devices, func(d specs.LinuxDeviceCgroup) bool { return !deniesOne(d) }),
 		"linux.resources.blockIO":        r.BlockIO != nil,
 		"linux.resources.hugepageLimits": len(r.HugepageLimits) > 0,
 		"linux.resources.network":        r.Network != nil,
@@ -76,6 +77,11 @@ func validate(spec *specs.Spec) error {
 		"memory settings beyond limit and swap":        memory != specs.LinuxMemory{Limit: memory.Limit, Swap: memory.Swap},
 		"cpu settings beyond shares, quota and period": cpu != specs.LinuxCPU{Shares: cpu.Shares, Quota: cpu.Quota, Period: cpu.Period},
 	})
+}
+
+// deniesOne is true of the only device rule that there is a use for, as a container has just the nodes that it is given.
+func deniesOne(d specs.LinuxDeviceCgroup) bool {
+	return !d.Allow && d.Type == "c" && d.Major != nil && d.Minor != nil && d.Access == "rwm"
 }
 
 func validateProcess(p *specs.Process) error {

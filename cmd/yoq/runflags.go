@@ -12,6 +12,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
 	"yoq/network"
 )
 
@@ -140,7 +141,8 @@ func (f *containerFlags) registerStorage(flags *pflag.FlagSet) {
 	flags.Func("tmpfs", "Mount a tmpfs: `target[:options]`", each(&c.Mounts, container.ParseTmpfs))
 	flags.Func("secret", "Hand over a secret: `name`[,target=PATH][,uid=,gid=,mode=] as a file, or name,env=VARIABLE", each(&c.Secrets, container.ParseSecret))
 	flags.BoolVar(&f.sensitive, "allow-sensitive-mount", false, "Allow mounting the host's system directories and yoq's state")
-	flags.Func("device", "Pass a host device in: `source[:target]`", each(&c.Devices, container.ParseDevice))
+	flags.Func("device", "Pass a host device in: `source[:target]`, or a CDI name", each(&c.Devices, container.ParseDevice))
+	flags.Func("gpus", "Give it GPUs: a `number`, all or device=ID,...; then model=NAME, or share=time or mps", one(&c.GPUs, gpu.ParseRequest))
 	flags.BoolVar(&c.ReadOnly, "read-only", false, "Make the root filesystem read-only")
 	flags.Func("shm-size", "The `size` of /dev/shm (default 64m)", one(&c.ShmSize, container.ParseSize))
 }

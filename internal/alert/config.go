@@ -17,6 +17,10 @@ const (
 	Restarts  Metric = "restart_count"
 	Latency   Metric = "latency_p99_ms"
 	ErrorRate Metric = "error_rate_percent"
+
+	GPUTemperature Metric = "gpu_temperature_c"
+	GPUUse         Metric = "gpu_percent"
+	GPUErrors      Metric = "gpu_ecc_errors"
 )
 
 // Readings are what one check has measured. A metric with nothing to measure is absent.
@@ -40,6 +44,7 @@ func NewConfig(app, service string, table *manifest.Alerts) Config {
 	}
 	for metric, threshold := range map[Metric]*float64{
 		CPU: table.CPUPercent, Memory: table.MemoryPercent, Latency: table.LatencyP99MS, ErrorRate: table.ErrorRatePercent,
+		GPUTemperature: table.GPUTemperatureC, GPUUse: table.GPUPercent, GPUErrors: table.GPUECCErrors,
 	} {
 		if threshold != nil {
 			c.Thresholds[metric] = *threshold

@@ -25,10 +25,6 @@ func (s *Server) inCluster(h handler) handler {
 	return h
 }
 
-func (s *Server) needsTraining(http.ResponseWriter, *http.Request) error {
-	return failf(http.StatusBadRequest, "this version of yoq checks training jobs, but does not run them; make it a worker")
-}
-
 func (s *Server) clusterStatus(w http.ResponseWriter, _ *http.Request) error {
 	if s.cluster == nil {
 		return reply(w, map[string]bool{"cluster": false})

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"yoq/internal/app"
+	"yoq/manifest"
 )
 
 // A deployment is a short form of a snapshot.
@@ -21,6 +22,7 @@ type deployment struct {
 		GPUModel       string  `json:"gpu_model"`
 		GPUVRAMMinMB   int64   `json:"gpu_vram_min_mb"`
 		GangWorldSize  int     `json:"gang_world_size"`
+		GPUsPerRank    int     `json:"gpus_per_rank"`
 		RequiredLabels string  `json:"required_labels"`
 	} `json:"services"`
 }
@@ -45,14 +47,16 @@ func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	type service struct {
-		Name          string   `json:"name"`
-		Image         string   `json:"image"`
-		Command       []string `json:"command"`
-		CPUs          float64  `json:"cpus"`
-		Memory        int64    `json:"memory"`
-		CPULimit      int64    `json:"cpu_limit,omitempty"`
-		MemoryLimitMB int32    `json:"memory_limit_mb,omitempty"`
-		Labels        string   `json:"required_labels"`
+		Name          string            `json:"name"`
+		Image         string            `json:"image"`
+		Command       []string          `json:"command"`
+		CPUs          float64           `json:"cpus"`
+		Memory        int64             `json:"memory"`
+		CPULimit      int64             `json:"cpu_limit,omitempty"`
+		MemoryLimitMB int32             `json:"memory_limit_mb,omitempty"`
+		Labels        string            `json:"required_labels"`
+		GPU           *manifest.GPU     `json:"gpu,omitempty"`
+		Mesh          *manifest.GPUMesh `json:"gpu_mesh,omitempty"`
 	}
 	snapshot := struct {
 		App      string    `json:"app_name"`
@@ -60,13 +64,19 @@ func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
 	}{App: cmp.Or(d.App, "deploy")}
 	var options app.Options
 	for _, asked := range d.Services {
-		if asked.GPULimit != 0 || asked.GPUModel != "" || asked.GPUVRAMMinMB != 0 || asked.GangWorldSize != 0 {
-			return failf(http.StatusBadRequest, "%s asks to be placed by GPUs, which no cluster of this version knows of; drop those keys", clip(asked.Name))
-		} else if asked.RequiredLabels != "" && s.cluster == nil {
+		var gpus *manifest.GPU
+		var mesh *manifest.GPUMesh
+		if asked.GPULimit != 0 || asked.GPUModel != "" || asked.GPUVRAMMinMB != 0 {
+			gpus = &manifest.GPU{Count: cmp.Or(asked.GPULimit, 1), Model: asked.GPUModel, VRAMMinMB: asked.GPUVRAMMinMB}
+		}
+		if asked.GangWorldSize != 0 {
+			mesh = &manifest.GPUMesh{WorldSize: asked.GangWorldSize, GPUsPerRank: cmp.Or(asked.GPUsPerRank, 1), MasterPort: 29500}
+		}
+		if asked.RequiredLabels != "" && s.cluster == nil {
 			return failf(http.StatusBadRequest, "%s asks to be placed by labels, and this host is in no cluster; drop that key", clip(asked.Name))
 		}
 		snapshot.Services = append(snapshot.Services, service{
-			asked.Name, asked.Image, asked.Command, float64(asked.CPULimit) / 1000, int64(asked.MemoryLimitMB) << 20, asked.CPULimit, asked.MemoryLimitMB, asked.RequiredLabels,
+			asked.Name, asked.Image, asked.Command, float64(asked.CPULimit) / 1000, int64(asked.MemoryLimitMB) << 20, asked.CPULimit, asked.MemoryLimitMB, asked.RequiredLabels, gpus, mesh,
 		})
 		options.Only = append(options.Only, asked.Name)
 	}

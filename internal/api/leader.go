@@ -44,7 +44,7 @@ func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
 func aboutThisHost(r *http.Request) bool {
 	mode := r.URL.Query().Get("mode")
 	return r.URL.Path == "/v1/status" && strings.HasPrefix(mode, "service_") ||
-		r.URL.Path == "/v1/metrics" && (mode == "storage_io" || r.URL.Query().Get("format") == "prometheus")
+		r.URL.Path == "/v1/metrics" && (mode == "storage_io" || mode == "gpu" || r.URL.Query().Get("format") == "prometheus")
 }
 
 func (s *Server) forward(w http.ResponseWriter, r *http.Request, to cluster.NotLeaderError) (failed error) {

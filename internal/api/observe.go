@@ -4,6 +4,8 @@ import (
 	"errors"
 	"net/http"
 
+	"yoq/internal/gpu"
+	"yoq/internal/gpu/nvidia"
 	"yoq/internal/observe"
 	"yoq/internal/view"
 )
@@ -71,8 +73,9 @@ func (s *Server) getMetrics(w http.ResponseWriter, r *http.Request) error {
 		return replyWith(s.host().Drops(r.Context(), service))(w)
 	case "storage_io":
 		return replyWith(s.host().BlockIO(r.Context(), service))(w)
-	case "gpu": // No container can be given one.
-		return reply(w, map[string][]struct{}{"gpu_metrics": {}})
+	case "gpu":
+		readings, err := nvidia.Host().Readings()
+		return replyWith(map[string][]gpu.Reading{"gpu_metrics": readings}, err)(w)
 	default:
 		return failf(http.StatusBadRequest, "mode is %q; give pairs, drops, storage_io or gpu, or none", clip(mode))
 	}

@@ -309,37 +309,37 @@ paths:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/stop:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/pause:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/resume:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/scale:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    post: {security: [{token: ["apps:write"]}], requestBody: {content: {application/json: {schema: {type: object, properties: {gpus: {type: integer}, ranks: {type: integer}}}}}}, responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/status:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    get: {security: [{token: ["apps:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get: {security: [{token: ["apps:read"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
   /apps/{app}/training/{job}/logs:
     parameters:
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    get: {security: [{token: ["apps:read"]}], responses: {default: {$ref: "#/components/responses/Unavailable"}}}
+    get: {security: [{token: ["apps:read"]}], parameters: [{name: rank, in: query, description: A number or setup., schema: {type: string, default: "0"}}], responses: {"200": {description: Up to its last MiB., content: {text/plain: {}}}, default: {$ref: "#/components/responses/Error"}}}
 
   # Status, metrics and services.
   /v1/status:
@@ -388,7 +388,7 @@ paths:
                   - {type: array, items: {$ref: "#/components/schemas/Pair"}}
                   - {type: array, items: {$ref: "#/components/schemas/Drop"}}
                   - {type: array, items: {$ref: "#/components/schemas/BlockIO"}}
-                  - {type: object, required: [gpu_metrics], properties: {gpu_metrics: {type: array, maxItems: 0}}}
+                  - {type: object, required: [gpu_metrics], properties: {gpu_metrics: {type: array, items: {type: object, required: [index, temperature_c, utilization_gpu, utilization_mem, memory_used_mb, memory_total_mb, power_watts, ecc_single, ecc_double, health]}}}}
             text/plain: {}
         default: {$ref: "#/components/responses/Error"}
   /v1/services:
@@ -937,9 +937,9 @@ components:
     Error:
       description: The cause and, where there is one, the remedy.
       content: {application/json: {schema: {type: object, required: [error], properties: {error: {type: string}, leader: {type: string, description: "With \"not leader\", its address."}}}}}
-    Unavailable:
-      description: This version answers 400, as it runs no training jobs.
-      $ref: "#/components/responses/Error"
+    Job:
+      description: A training job.
+      content: {application/json: {schema: {type: object, required: [app_name, training_job, job_id, state, gpus, restart_count, checkpoint_path, updated_at, message], properties: {app_name: {type: string}, training_job: {type: string}, job_id: {type: string}, state: {enum: [pending, scheduling, running, paused, completed, failed, stopped]}, gpus: {type: integer}, ranks: {type: integer}, restart_count: {type: integer}, checkpoint_path: {type: [string, "null"]}, updated_at: {type: integer}, message: {type: string}}}}}
     S3Error:
       description: S3's <Error> with a Code and a Message, or an error in JSON if the token is refused.
       content: {application/xml: {}, application/json: {}}
@@ -1000,7 +1000,7 @@ components:
         crons:
           type: array
           items: {$ref: "#/components/schemas/Workload", properties: {every: {type: number}, schedule: {type: string}, timezone: {type: string}}}
-        training_jobs: {type: array, items: {$ref: "#/components/schemas/Workload", required: [gpus], properties: {gpus: {type: integer}}}}
+        training_jobs: {type: array, items: {$ref: "#/components/schemas/Workload", properties: {gpus: {type: integer}, ranks: {type: integer}}}}
         volumes:
           type: array
           items: {type: object, required: [name], properties: {name: {type: string}, driver: {enum: [local, host, nfs, parallel]}, path: {type: string}}}

@@ -47,7 +47,7 @@ func TestAppsWriteDoesNotReachTheHost(t *testing.T) {
 	f.expect(deployer, "POST", "/apps/apply", snapshot(`, "secrets": [{"name": "s"}]`, ""), http.StatusForbidden, "secrets:read")
 	f.expect(nearlyAll, "POST", "/apps/apply", snapshot(`, "secrets": [{"name": "s"}]`, ""), http.StatusBadRequest, `secret \\"s\\" not found`)
 	f.expect(deployer, "POST", "/apps/apply", snapshot(`, "volumes": [{"source": "data", "target": "/a"}]`, ""), http.StatusBadRequest, "absent")
-	f.expect(deployer, "POST", "/deploy", `{"services": [{"name": "web", "image": "absent", "gpu_limit": 1}]}`, http.StatusBadRequest, "no cluster")
+	f.expect(deployer, "POST", "/deploy", `{"services": [{"name": "web", "image": "absent", "required_labels": "a=b"}]}`, http.StatusBadRequest, "no cluster")
 	f.expect(deployer, "POST", "/deploy", `{}`, http.StatusBadRequest, "nothing to run")
 	f.expect(deployer, "GET", "/apps", "", http.StatusOK, `^\[\]`)
 }
@@ -59,7 +59,7 @@ func TestReachKnowsEveryKey(t *testing.T) {
 		container_name hostname labels init tty interactive read_only keep_id shm_size cpu_weight stop_signal stop_timeout group_add cap_add cap_drop
 		devices ulimits sysctls extra_hosts dns dns_search log_options replicas ports restart max_restarts health_check ready_timeout rollout watch
 		cpu_limit memory_limit_mb required_labels http_routes tls alerts gpu gpu_mesh every schedule timezone
-		gpus gpu_type data checkpoint ib_required spare_ranks auto_restart`)
+		gpus ranks gpu_type data checkpoint ib_required spare_ranks auto_restart`)
 	for _, of := range []reflect.Type{
 		reflect.TypeFor[manifest.Snapshot](), reflect.TypeFor[manifest.Service](), reflect.TypeFor[manifest.Worker](),
 		reflect.TypeFor[manifest.Cron](), reflect.TypeFor[manifest.TrainingJob](),

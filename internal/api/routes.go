@@ -3,6 +3,7 @@ package api
 import (
 	"slices"
 
+	"yoq/internal/app"
 	"yoq/internal/rollout"
 )
 
@@ -59,13 +60,13 @@ func (s *Server) appRoutes() []route {
 		{method: "POST", pattern: "/apps/{app}/rollout/resume", scope: "apps:write", handle: s.controlRollout(rollout.Active), audit: "rollout_resume"},
 		{method: "POST", pattern: "/apps/{app}/rollout/cancel", scope: "apps:write", handle: s.controlRollout(rollout.CancelRequested), audit: "rollout_cancel"},
 		{method: "POST", pattern: "/apps/{app}/workers/{worker}/run", scope: "apps:write", handle: s.runWorker, audit: "worker_run"},
-		{method: "POST", pattern: "/apps/{app}/training/{job}/start", scope: "apps:write", handle: s.needsTraining},
-		{method: "POST", pattern: "/apps/{app}/training/{job}/stop", scope: "apps:write", handle: s.needsTraining},
-		{method: "POST", pattern: "/apps/{app}/training/{job}/pause", scope: "apps:write", handle: s.needsTraining},
-		{method: "POST", pattern: "/apps/{app}/training/{job}/resume", scope: "apps:write", handle: s.needsTraining},
-		{method: "POST", pattern: "/apps/{app}/training/{job}/scale", scope: "apps:write", handle: s.needsTraining},
-		{method: "GET", pattern: "/apps/{app}/training/{job}/status", scope: "apps:read", handle: s.needsTraining},
-		{method: "GET", pattern: "/apps/{app}/training/{job}/logs", scope: "apps:read", handle: s.needsTraining},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/start", scope: "apps:write", handle: s.startJob, audit: "training_start"},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/stop", scope: "apps:write", handle: s.controlJob((*app.Job).Stop), audit: "training_stop"},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/pause", scope: "apps:write", handle: s.controlJob((*app.Job).Pause), audit: "training_pause"},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/resume", scope: "apps:write", handle: s.controlJob((*app.Job).Resume), audit: "training_resume"},
+		{method: "POST", pattern: "/apps/{app}/training/{job}/scale", scope: "apps:write", handle: s.scaleJob, audit: "training_scale"},
+		{method: "GET", pattern: "/apps/{app}/training/{job}/status", scope: "apps:read", handle: s.jobStatus},
+		{method: "GET", pattern: "/apps/{app}/training/{job}/logs", scope: "apps:read", handle: s.jobLogs},
 		{method: "GET", pattern: "/apps/{app}/logs", scope: "containers:read", handle: s.followAppLogs},
 		{method: "POST", pattern: "/apps/{app}/down", scope: "apps:write", handle: s.down, audit: "app_down"},
 		{method: "POST", pattern: "/apps/{app}/services/{service}", scope: "apps:write", handle: s.override, audit: "service_change"},

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 
+	"yoq/internal/app"
 	"yoq/internal/engine"
 	"yoq/manifest"
 )
@@ -35,9 +36,9 @@ func (s *Server) runWorker(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	result := WorkerRun{App: stored.App, Worker: name, Placed: 1}
-	if s.leader != nil {
+	if s.leader != nil || app.IsMesh(stored, name) {
 		var output tail
-		if result.ExitCode, err = s.apps.RunToEnd(s.life, stored, name, options, &output); err != nil {
+		if result.ExitCode, err = s.apps.RunToEnd(s.life, stored, name, nil, options, &output); err != nil {
 			return unusable(err)
 		}
 		result.Output = output.String()

@@ -164,6 +164,9 @@ func (m *Manager) warnOfDeadAlerts(s manifest.Snapshot) {
 		const unrouted = "the router measures it, and no route leads to this service; add an http_proxy table"
 		warn(alert.Latency, !routed[service.Name], unrouted)
 		warn(alert.ErrorRate, !routed[service.Name], unrouted)
+		for _, metric := range []alert.Metric{alert.GPUTemperature, alert.GPUUse, alert.GPUErrors} {
+			warn(metric, gpusOf(service.GPU, service.GPUMesh) == nil, "the service has no GPU; add a gpu table")
+		}
 
 		restarts := service.Restart != manifest.Never || service.HealthCheck != nil && service.HealthCheck.RestartUnhealthy
 		warn(alert.Restarts, !restarts && thresholds[alert.Restarts] > 0, "nothing restarts this service; set restart")

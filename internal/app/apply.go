@@ -47,7 +47,9 @@ func (m *Manager) Apply(ctx context.Context, app *manifest.App, o Options) (Rele
 	if row.Enabled && row.Dir != app.Dir && row.Dir != "" && app.Dir != "" {
 		m.observer.Warn(fmt.Sprintf("app %s was last applied from %s; to run both, give one another name with -p", app.App, row.Dir))
 	}
-	m.warnOfInertKeys(record.Snapshot)
+	if m.clustered {
+		m.warnOfClusterLimits(record.Snapshot)
+	}
 	m.warnOfDeadAlerts(record.Snapshot)
 	r := newRelease(record)
 	err = m.prepare(ctx, &r.Record, app.Environment, o)
@@ -191,13 +193,15 @@ func (all workloads) choose(only []string, alone bool) ([]string, error) {
 	for _, name := range only {
 		if _, known := all[name]; !known {
 			return nil, fmt.Errorf("the app has no service %q; it has %s", name, strings.Join(all.names(), ", "))
+		} else if all[name].kind == container.Training && !alone {
+			return nil, fmt.Errorf("%s is a training job; run `yoq train start %[1]s`", name)
 		}
 	}
 	if alone && len(only) > 0 {
 		return slices.Compact(slices.Sorted(slices.Values(only))), nil
 	}
 	if len(only) == 0 {
-		only = slices.DeleteFunc(all.names(), func(name string) bool { return all[name].kind == container.Worker })
+		only = slices.DeleteFunc(all.names(), func(name string) bool { return all[name].onDemand() })
 	}
 	return all.closure(only), nil
 }

@@ -9,7 +9,6 @@ import (
 	"os"
 	"slices"
 
-	"yoq/internal/container"
 	"yoq/internal/rollout"
 )
 
@@ -56,7 +55,7 @@ func (m *Manager) Rollback(ctx context.Context, to Release) (Release, error) {
 	record := to.Record
 	record.Trigger, record.Source = RolledBack, to.ID
 	for name, w := range workloadsOf(record.Snapshot) {
-		if w.kind != container.Worker && !record.hasImage(w) {
+		if !w.onDemand() && !record.hasImage(w) {
 			return Release{}, fmt.Errorf("release %s never had an image for %s; choose another", to.ID, name)
 		}
 	}

@@ -75,7 +75,7 @@ func (m *Manager) Diff(ctx context.Context, app *manifest.App, o Options) (Diff,
 					c.Keys = []string{"running"}
 				}
 			}
-			if !slices.Contains(record.Scope, name) && w.kind != container.Worker {
+			if !slices.Contains(record.Scope, name) && !w.onDemand() {
 				c.Keys = nil
 			}
 			if len(c.Keys) > 0 {
@@ -95,6 +95,8 @@ func (w workload) keys() (keys map[string]json.RawMessage) {
 		text, _ = json.Marshal(w.service)
 	case container.Cron:
 		text, _ = json.Marshal(w.cron)
+	case container.Training:
+		text, _ = json.Marshal(w.job)
 	}
 	_ = json.Unmarshal(text, &keys)
 	return keys

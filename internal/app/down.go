@@ -107,6 +107,9 @@ func (m *Manager) Bystanders(ctx context.Context, app string, named []string) (o
 // Stop stops an app's containers, each before what it depends on, and keeps
 // them. If any workloads are spared, the app stays enabled.
 func (m *Manager) Stop(ctx context.Context, app string, spared []string, timeout *time.Duration) error {
+	if err := m.stopJobs(ctx, app, spared); err != nil {
+		return err
+	}
 	return m.disable(ctx, app, func() error {
 		if len(spared) > 0 {
 			if err := errors.Join(m.db.UpdateApp(ctx, app, func(a *state.App) { a.Enabled = true }), m.site.Monitor()); err != nil {
@@ -142,6 +145,9 @@ func (m *Manager) Kill(ctx context.Context, app string, spared []string) error {
 // Down stops an app, and removes its containers and its own secrets. With
 // volumes it also removes those, and the app's history.
 func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, volumes bool) error {
+	if err := m.stopJobs(ctx, app, nil); err != nil {
+		return err
+	}
 	return m.disable(ctx, app, func() error {
 		err := m.eachWorkload(ctx, app, true, func(replicas []engine.Container) error {
 			return inParallel(replicas, func(c engine.Container) error {
@@ -163,7 +169,7 @@ func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, 
 		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app), m.db.ForgetCertificatesOf(ctx, app)); err != nil || !volumes {
 			return err
 		}
-		return errors.Join(m.site.RemoveVolumes(ctx, app, m.observer), m.db.DeleteApp(ctx, app))
+		return errors.Join(m.site.RemoveVolumes(ctx, app, m.observer), m.db.DeleteJobs(ctx, app), m.db.DeleteApp(ctx, app))
 	})
 }
 

@@ -189,6 +189,9 @@ func (d *driver) perform(ctx context.Context, r Release, task rollout.Task) erro
 	}
 	switch t := r.Rollout.Targets[task.Target]; task.Phase {
 	case rollout.Launching:
+		if tmpl := d.templates[t.Name]; tmpl.mesh != nil && t.Keeps == "" {
+			return d.launchMesh(ctx, tmpl, t, r.Rollout.Targets)
+		}
 		return d.launch(ctx, t)
 	case rollout.Checking:
 		return d.check(ctx, r.Rollout, t)

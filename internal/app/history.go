@@ -15,6 +15,7 @@ type Summary struct {
 	state.App
 	Current  Release
 	Previous *Release
+	Jobs     []Job
 }
 
 // Summary describes one app.
@@ -23,6 +24,9 @@ func (m *Manager) Summary(ctx context.Context, app string) (s Summary, err error
 		return s, err
 	}
 	if s.Current, err = m.Current(ctx, app); err != nil {
+		return s, err
+	}
+	if s.Jobs, err = m.jobs(ctx, app); err != nil {
 		return s, err
 	}
 	completed, err := m.releases(ctx, app, rollout.Completed, 2)

@@ -97,6 +97,8 @@ func (h Host) RemoveVolumes(ctx context.Context, app string, observer Observer) 
 func (Host) Listening(_ context.Context, c engine.Container) map[uint16]bool { return c.Listening() }
 
 // Measure implements [Site].
-func (Host) Measure(ctx context.Context, containers []engine.Container, interval time.Duration) ([]engine.Sample, error) {
-	return engine.Measure(ctx, containers, interval)
+func (h Host) Measure(ctx context.Context, containers []engine.Container, interval time.Duration) ([]engine.Sample, error) {
+	samples, err := engine.Measure(ctx, containers, interval)
+	h.ReadGPUs(containers, samples)
+	return samples, err
 }

@@ -12,6 +12,7 @@ import (
 	"yoq/internal/alert"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
 	"yoq/internal/router"
 )
 
@@ -45,7 +46,7 @@ func (m *meter) read(ctx context.Context) alert.Readings {
 	readings := alert.Readings{}
 	if replicas, err := m.site.Members(ctx, m.App, m.Service); err == nil && len(replicas) > 0 {
 		readings[alert.Restarts] = float64(recentRestarts(replicas, calmChecks*m.Interval))
-		if m.watches(alert.CPU, alert.Memory) {
+		if m.watches(alert.CPU, alert.Memory, alert.GPUTemperature, alert.GPUUse, alert.GPUErrors) {
 			m.readUsage(ctx, replicas, readings)
 		}
 	}
@@ -74,6 +75,9 @@ func (m *meter) readUsage(ctx context.Context, replicas []engine.Container, read
 	samples, _ := m.site.Measure(ctx, replicas, 0) // With none, nothing is read.
 	for i, usage := range samples {
 		c := replicas[i]
+		for _, r := range usage.GPUs {
+			readGPU(r, readings)
+		}
 		if usage.Memory == 0 && usage.CPUTime == 0 { // It is not running.
 			continue
 		}
@@ -84,6 +88,18 @@ func (m *meter) readUsage(ctx context.Context, replicas []engine.Container, read
 		if m.cpu[c.ID] = now; last.started.Equal(c.Started) {
 			processors := (now.used - last.used).Seconds() / now.at.Sub(last.at).Seconds()
 			readings[alert.CPU] = max(readings[alert.CPU], 100*processors/cmp.Or(c.Config.Limits.CPUs, 1))
+		}
+	}
+}
+
+func readGPU(r gpu.Reading, readings alert.Readings) {
+	faults := r.SingleBitErrors
+	if faults != nil && r.DoubleBitErrors != nil {
+		faults = new(*faults + *r.DoubleBitErrors)
+	}
+	for metric, value := range map[alert.Metric]*float64{alert.GPUTemperature: r.Temperature, alert.GPUUse: r.Utilization, alert.GPUErrors: faults} {
+		if value != nil {
+			readings[metric] = max(readings[metric], *value)
 		}
 	}
 }

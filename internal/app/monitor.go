@@ -168,7 +168,7 @@ func (m *monitor) appDuties(ctx context.Context, apps []state.App, duties map[st
 			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
 		}
 	}
-	return errors.Join(err, m.alertDuties(ctx, apps, duties), m.orderDuties(ctx, duties))
+	return errors.Join(err, m.alertDuties(ctx, apps, duties), m.orderDuties(ctx, duties), m.jobDuties(ctx, duties))
 }
 
 func (m *monitor) assign(ctx context.Context, duties map[string]duty) {

@@ -62,6 +62,8 @@ func (m *Manager) Scale(ctx context.Context, app, service string, replicas int) 
 		switch {
 		case replicas < 0 || replicas > manifest.MaxReplicas:
 			return fmt.Errorf("%d replicas cannot be; give from 0 to %d", replicas, manifest.MaxReplicas)
+		case s.GPUMesh != nil:
+			return fmt.Errorf("%s is a gpu_mesh; change its world_size", service)
 		case replicas > 1 && (s.ContainerName != "" || s.NetworkMode == string(container.HostNetwork)):
 			return fmt.Errorf("%s has a container_name or the host's network, which replicas cannot share; drop that first", service)
 		}

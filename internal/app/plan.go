@@ -51,6 +51,8 @@ func (m *Manager) newDeployment(ctx context.Context, r Release) (*deployment, er
 // replicas is how many containers a workload has, whether or not they are to run.
 func (w workload) replicas(o state.Override) int {
 	switch {
+	case w.mesh != nil:
+		return w.mesh.WorldSize
 	case w.kind != container.Service:
 		return 1
 	case o.Scale != nil && o.From == w.service.Replicas:
@@ -121,7 +123,9 @@ func (d *deployment) plan(ctx context.Context) (rollout.Policy, []rollout.Target
 		if last, ran := holders[slot{name, 1}]; t.kind == container.Worker {
 			done := ran && last.Config.Role.Hash == t.role.Hash && last.Status == engine.Stopped && last.ExitCode == 0
 			if !done || wanted[name] || slices.Contains(d.Asked, name) {
-				planned[name] = []rollout.Target{{Replica: 1}}
+				for replica := range t.replicas(state.Override{}) {
+					planned[name] = append(planned[name], rollout.Target{Replica: replica + 1})
+				}
 			}
 		}
 		launches := slices.ContainsFunc(planned[name], func(t rollout.Target) bool { return t.Keeps == "" || !isUp(holders[slot{name, t.Replica}]) })
@@ -172,6 +176,9 @@ func (d *deployment) planService(t *template, holders map[slot]engine.Container,
 		contested = contested || held && outdated(c) && isServing(c)
 		serving = serving || held && isServing(c)
 	}
+	if t.mesh != nil { // Ranks of two releases cannot work together, so all are replaced at once.
+		contested, serving = false, false
+	}
 	// A health check would keep a new replica out of traffic by itself.
 	joins := serving && !contested && !d.Quick && !t.request.Config.Checked()
 	for replica := 1; replica <= count; replica++ {
@@ -179,7 +186,7 @@ func (d *deployment) planService(t *template, holders map[slot]engine.Container,
 		case !held:
 			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins})
 		case outdated(c):
-			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins, Replaces: c.ID, Exclusive: !isServing(c) || t.excludes(c.Config)})
+			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins, Replaces: c.ID, Exclusive: !isServing(c) || t.mesh != nil || t.excludes(c.Config)})
 		case !isServing(c) || c.Config.Role.Stage != container.Current:
 			targets = append(targets, rollout.Target{Replica: replica, Keeps: c.ID})
 		}

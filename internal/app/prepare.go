@@ -213,21 +213,3 @@ func (m *Manager) provide(ctx context.Context, n needs, secrets map[string][]byt
 	}
 	return errs
 }
-
-// warnOfInertKeys names what a manifest may ask for, and nothing here carries out.
-func (m *Manager) warnOfInertKeys(s manifest.Snapshot) {
-	warn := func(set bool, owner, key string) {
-		if set {
-			m.observer.Warn(fmt.Sprintf("%s: this version of yoq checks %s, but runs without it", owner, key))
-		}
-	}
-	if m.clustered {
-		m.warnOfClusterLimits(s)
-	}
-	for _, service := range s.Services {
-		warn(service.GPU != nil || service.GPUMesh != nil, service.Name, "gpu")
-	}
-	for _, worker := range s.Workers {
-		warn(worker.GPU != nil || worker.GPUMesh != nil, worker.Name, "gpu")
-	}
-}

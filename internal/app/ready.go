@@ -76,12 +76,15 @@ func (d *deployment) join(ctx context.Context, c engine.Container) error {
 
 var errRemoved = rollout.Failure{Reason: rollout.ProcessFailed, Detail: "its container was removed"}
 
-func exited(c engine.Container) error {
-	how := fmt.Sprint("exited with status ", c.ExitCode)
+func ending(c engine.Container) string {
 	if c.OOMKilled {
-		how = "ran out of memory"
+		return "ran out of memory"
 	}
-	return rollout.Failure{Reason: rollout.ProcessFailed, Detail: fmt.Sprintf("it %s; `yoq logs %s` has its output", how, c.Config.Role.Name)}
+	return fmt.Sprint("exited with status ", c.ExitCode)
+}
+
+func exited(c engine.Container) error {
+	return rollout.Failure{Reason: rollout.ProcessFailed, Detail: fmt.Sprintf("it %s; `yoq logs %s` has its output", ending(c), c.Config.Role.Name)}
 }
 
 func (m *Manager) awaitSuccess(ctx context.Context, c engine.Container) error {

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -80,6 +81,17 @@ func hashOf[T manifest.Snapshot | container.Config](v T) string {
 
 // Hash identifies the release's snapshot.
 func (r Record) Hash() string { return hashOf(r.Snapshot) }
+
+// Digests lists the images that it has pinned, and those that its other workloads name by digest.
+func (r Record) Digests() []string {
+	all := slices.Collect(maps.Values(r.Images))
+	for _, w := range workloadsOf(r.Snapshot) {
+		if _, digest, pinned := strings.Cut(w.Image, "@"); pinned {
+			all = append(all, digest)
+		}
+	}
+	return all
+}
 
 // hasImage is false for a workload that was in no release's scope.
 func (r Record) hasImage(w workload) bool { return r.Images[w.Name] != "" || container.IsPath(w.Image) }

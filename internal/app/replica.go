@@ -59,7 +59,7 @@ func (d *deployment) launch(ctx context.Context, t rollout.Target) error {
 			stopOld = func(ctx context.Context) error { return d.demote(ctx, *o.old, true) }
 		}
 		// Unless it has a name or a port that we need, it serves until the last moment.
-		if !t.Batched || portsClash(old, tmpl.request.Config) {
+		if !t.Batched || portsClash(old, tmpl.request.Config) || t.Exclusive && gpusClash(old, tmpl.request.Config) {
 			err = stopOld(ctx)
 		} else if old.Role.Stage == container.Current { // A killed switch may have left it our name.
 			err = d.restage(ctx, *o.old, container.Current)
@@ -208,7 +208,7 @@ func (d *deployment) undo(ctx context.Context, t rollout.Target, all bool) error
 
 func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, stopOurs func(context.Context) error) error {
 	var first func(context.Context) error
-	if o.ours != nil && portsClash(o.old.Config, o.ours.Config) {
+	if o.ours != nil && (portsClash(o.old.Config, o.ours.Config) || t.Exclusive && gpusClash(o.old.Config, o.ours.Config)) {
 		if err := stopOurs(ctx); err != nil {
 			return err
 		}
@@ -246,7 +246,7 @@ func (d *deployment) finish(ctx context.Context, r Release) error {
 		if d.templates[role.Name] == nil {
 			misplaced = !wanted && !d.partial && len(d.Asked) == 0
 		}
-		byHand := role.Replica == 0
+		byHand := role.Replica == 0 || role.Kind == container.Training
 		return !replaced && (!completed || !misplaced || byHand)
 	})
 	if completed && !d.partial { // First, so that no cron that has gone is started again.

@@ -2,6 +2,7 @@ package app
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -9,6 +10,7 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/training"
 	"yoq/runtime"
 	"yoq/storage"
 )
@@ -31,6 +33,11 @@ type Site interface {
 	Pin(ctx context.Context, req engine.Request) (image.Digest, v1.Config, error)
 	// Launch makes a container and, if asked, starts it. If it fails, nothing is left.
 	Launch(ctx context.Context, r Replica, start bool) (id string, err error)
+	// Assemble makes all of a gang's containers, with their GPUs set aside, or none. It starts none.
+	// If they would fit once others have ended, it fails with [rollout.PlacementFailed].
+	Assemble(ctx context.Context, g Gang) (ids []string, err error)
+	// SurveyFiles looks at a container's directories, whether or not it runs.
+	SurveyFiles(ctx context.Context, c engine.Container, s training.Survey) (training.Findings, error)
 	// DrainAndStop gives a container's clients at most limit to finish.
 	DrainAndStop(ctx context.Context, c engine.Container, limit time.Duration) error
 	// Discard removes a container. Of a service's anonymous volumes it keeps those with data.
@@ -51,6 +58,16 @@ type Replica struct {
 	CPU, MemoryMB  int64
 	RequiredLabels string
 }
+
+// Gang asks for containers that need the same of a node. Those after the first Ranks are spares.
+type Gang struct {
+	Members         []Replica
+	Ranks           int
+	NeedsInfiniBand bool
+}
+
+// ErrUnreachable reports that a container's node does not answer.
+var ErrUnreachable = errors.New("its node cannot be reached")
 
 // Volume is a named volume as the engine knows it.
 type Volume struct {

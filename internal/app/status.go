@@ -105,6 +105,9 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 	var statuses []Status
 	for _, name := range all.names() {
 		w := all[name]
+		if w.kind == container.Training { // It has a state of its own.
+			continue
+		}
 		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name]), Spec: w.service}
 		s.Containers = slices.DeleteFunc(slices.Clone(members), func(c engine.Container) bool { return c.Config.Role.Name != name })
 		if w.kind == container.Cron && m.scheduled(ctx, app) != "" {

@@ -12,6 +12,7 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"yoq/internal/container"
+	"yoq/internal/gpu"
 	"yoq/manifest"
 	"yoq/network"
 )
@@ -47,6 +48,9 @@ func (m *Manager) template(ctx context.Context, r Release, t translator, w workl
 	tmpl.role = container.Role{App: t.App, Kind: w.kind, Name: w.Name, Release: r.ID}
 	identity := config
 	identity.Image, identity.Role = cmp.Or(r.Images[w.Name], w.Image), &container.Role{Kind: w.kind}
+	if w.mesh != nil {
+		identity.Env = append(slices.Clip(identity.Env), fmt.Sprint(*w.mesh))
+	}
 	tmpl.role.Hash = hashOf(identity)
 	t.situate(&config, w)
 	tmpl.request.Config = config
@@ -96,10 +100,15 @@ func (t *template) excludes(old container.Config) bool {
 		return order == manifest.StopFirst
 	}
 	// Replicas share their named volumes anyway, but a lone one may be a database.
-	return t.ContainerName != "" || slices.ContainsFunc(old.Mounts, func(was container.Mount) bool {
+	return t.ContainerName != "" || gpusClash(old, now) || slices.ContainsFunc(old.Mounts, func(was container.Mount) bool {
 		named := t.service.Replicas == 1 && slices.ContainsFunc(now.Mounts, func(m container.Mount) bool { return m.Source == was.Source })
 		return was.Type == container.VolumeMount && !was.ReadOnly && (named || was.Anonymous && slices.Contains(t.anonymous, was.Target))
 	})
+}
+
+// gpusClash reports whether one container may need the very GPUs that the other has.
+func gpusClash(a, b container.Config) bool {
+	return a.GPUs != nil && b.GPUs != nil && (a.GPUs.Share == gpu.Exclusive || a.GPUs.Share != b.GPUs.Share)
 }
 
 // portsClash reports whether two containers ask for a host port that they cannot share.

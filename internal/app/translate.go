@@ -77,6 +77,7 @@ func (t translator) config(w workload, image v1.Config, r Record) (c container.C
 	maps.Copy(c.Labels, w.Labels)
 	c.Capabilities = container.AdjustCapabilities(parseAll(&err, w.CapAdd, container.ParseCapability), parseAll(&err, w.CapDrop, container.ParseCapability))
 	c.Devices = parseAll(&err, w.Devices, container.ParseDevice)
+	c.GPUs = w.gpus
 	c.Ulimits = parseAll(&err, w.Ulimits, container.ParseUlimit)
 	c.ExtraHosts = parseAll(&err, w.ExtraHosts, container.ParseHost)
 	c.DNS, c.DNSSearch = parseAll(&err, w.DNS, container.ParseAddr), parseAll(&err, w.DNSSearch, container.ParseDomain)
@@ -159,6 +160,8 @@ func (t translator) addNeeds(r *Replica, w workload) {
 	r.Transfer.Platform, r.CPU, r.MemoryMB = w.Platform, int64(w.CPUs*1000), max(w.Memory, 0)>>20
 	if s := w.service; w.kind == container.Service {
 		r.CPU, r.MemoryMB, r.RequiredLabels = s.CPULimit, s.MemoryLimitMB, s.RequiredLabels
+	} else if w.kind == container.Training {
+		r.CPU, r.MemoryMB = w.job.CPULimit, w.job.MemoryLimitMB
 	}
 	for _, v := range t.Volumes {
 		if slices.ContainsFunc(w.Volumes, func(m manifest.Mount) bool { return m.Kind == manifest.NamedMount && m.Source == v.Name }) {

@@ -1,6 +1,7 @@
 package app
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/state"
 	"yoq/manifest"
 	"yoq/runtime"
 )
@@ -17,70 +19,106 @@ import (
 // Run starts a worker or a cron once, after those of its dependencies that are
 // not running yet, unless o says Alone. Its container goes when it ends.
 func (m *Manager) Run(ctx context.Context, app *manifest.App, name string, command []string, o Options, console engine.Console) (*engine.Attachment, error) {
-	req, err := m.oneOff(ctx, app, name, command, o)
+	g, err := m.oneOff(ctx, app, name, command, o)
 	if err != nil {
 		return nil, err
 	}
+	req := g.Members[0]
 	req.Config.AutoRemove, req.Config.Interactive = true, console.Input
 	return m.engine.Run(ctx, req.Request, console)
 }
 
+// IsMesh reports whether a worker has several ranks, and so needs [Manager.RunToEnd].
+func IsMesh(app *manifest.App, name string) bool { return workloadsOf(app.Snapshot)[name].mesh != nil }
+
 // RunToEnd is [Manager.Run] on any site. It passes the output on afterwards, and returns the exit status.
-func (m *Manager) RunToEnd(ctx context.Context, app *manifest.App, name string, o Options, output io.Writer) (int, error) {
-	req, err := m.oneOff(ctx, app, name, nil, o)
+// The first rank that fails ends the others.
+func (m *Manager) RunToEnd(ctx context.Context, app *manifest.App, name string, command []string, o Options, output io.Writer) (status int, err error) {
+	g, err := m.oneOff(ctx, app, name, command, o)
 	if err != nil {
 		return 0, err
 	}
-	var c engine.Container
-	if c.ID, err = m.site.Launch(ctx, *req, true); err != nil {
-		return 0, err
+	ranks := make([]engine.Container, 1)
+	if IsMesh(app, name) {
+		ranks, err = m.assembleMesh(ctx, g)
+	} else {
+		ranks[0].ID, err = m.site.Launch(ctx, g.Members[0], true)
 	}
-	id := c.ID
-	err = m.site.Until(ctx, func() (_ bool, err error) {
-		c, err = m.site.Container(ctx, id)
-		return !c.Active(), err
-	})
 	if err != nil {
 		return 0, err
 	}
-	err = m.site.Logs(ctx, id, engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
-		_, err := output.Write(r.Data)
-		return err
-	})
-	return c.ExitCode, errors.Join(err, m.site.Discard(ctx, c))
+	if IsMesh(app, name) {
+		err = m.startRanks(ctx, ranks)
+	}
+	if err == nil {
+		err = m.site.Until(ctx, func() (bool, error) {
+			for i := range ranks {
+				c, err := m.site.Container(ctx, ranks[i].ID)
+				if err != nil {
+					return false, err
+				} else if ranks[i] = c; !c.Active() {
+					status = cmp.Or(status, c.ExitCode)
+				}
+			}
+			return status != 0 || !slices.ContainsFunc(ranks, engine.Container.Active), nil
+		})
+	}
+	if ctx.Err() != nil && m.clustered { // Its leader has gone, and it goes on.
+		return 0, err
+	}
+	ctx = context.WithoutCancel(ctx)
+	for _, c := range ranks {
+		err = errors.Join(err, m.site.Halt(ctx, c.ID, nil), m.site.Logs(ctx, c.ID, engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
+			_, err := output.Write(r.Data)
+			return err
+		}), m.site.Discard(ctx, c))
+	}
+	return status, err
 }
 
-func (m *Manager) oneOff(ctx context.Context, app *manifest.App, name string, command []string, o Options) (*Replica, error) {
+func (m *Manager) oneOff(ctx context.Context, app *manifest.App, name string, command []string, o Options) (g Gang, _ error) {
 	all := workloadsOf(app.Snapshot)
 	w, known := all[name]
-	if !known || w.kind == container.Service {
-		names := slices.DeleteFunc(all.names(), func(name string) bool { return all[name].kind == container.Service })
+	lasts := func(name string) bool {
+		return all[name].kind == container.Service || all[name].kind == container.Training
+	}
+	if !known || lasts(name) {
+		names := slices.DeleteFunc(all.names(), lasts)
 		if len(names) == 0 {
-			return nil, fmt.Errorf("the app has no worker; add [worker.%s] to its manifest", name)
+			return g, fmt.Errorf("the app has no worker; add [worker.%s] to its manifest", name)
 		}
-		return nil, fmt.Errorf("the app has no worker %q; it has %s", name, strings.Join(names, ", "))
+		return g, fmt.Errorf("the app has no worker %q; it has %s", name, strings.Join(names, ", "))
 	}
 	if !o.Alone {
 		if err := m.startDependencies(ctx, app, w, o); err != nil {
-			return nil, err
+			return g, err
 		}
 	}
 	r := newRelease(Record{Snapshot: app.Snapshot, Images: map[string]string{}, Scope: []string{name}, Manner: o.Manner})
 	if err := m.prepare(ctx, &r.Record, app.Environment, o); err != nil {
-		return nil, err
+		return g, err
 	}
 	if len(command) > 0 {
 		w.Command = command
 	}
 	tmpl, err := m.template(ctx, r, newTranslator(r.Snapshot, o.Sensitive), w)
 	if err != nil {
-		return nil, err
+		return g, err
 	}
-	req := tmpl.replica(0, container.Current, false, container.Config{})
-	req.Name = shortened(fmt.Sprintf("%s-%s-%.6s", app.App, name, r.ID))
-	req.Config.Role.Kind, req.Config.Role.Release = container.Worker, ""
-	req.Config.Interactive, req.Config.Terminal = false, false
-	return &req, nil
+	g.Ranks = w.replicas(state.Override{})
+	for rank := range g.Ranks {
+		req := tmpl.replica(0, container.Current, false, container.Config{})
+		req.Name = shortened(fmt.Sprintf("%s-%s-%.6s", app.App, name, r.ID))
+		req.Config.Role.Kind, req.Config.Role.Release = container.Worker, ""
+		req.Config.Interactive, req.Config.Terminal = false, false
+		if w.mesh != nil {
+			tmpl.enlist(&req, rank, g.Ranks, shortened(req.Name+"-0"))
+			req.Name = shortened(fmt.Sprint(req.Name, "-", rank))
+			req.Config.Hostname = req.Name
+		}
+		g.Members = append(g.Members, req)
+	}
+	return g, nil
 }
 
 // startDependencies changes no service that there is.

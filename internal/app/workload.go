@@ -9,16 +9,21 @@ import (
 	"strings"
 
 	"yoq/internal/container"
+	"yoq/internal/gpu"
 	"yoq/manifest"
 )
 
-// workload is a service, a worker or a cron.
+// workload is a service, a worker, a cron or a training job.
 type workload struct {
 	manifest.Workload
 	kind container.Kind
 	// These are zero unless it is of their kind.
 	service manifest.Service
 	cron    manifest.Cron
+	job     manifest.TrainingJob
+
+	gpus *gpu.Request // of each container
+	mesh *manifest.GPUMesh
 }
 
 type workloads map[string]workload
@@ -26,13 +31,19 @@ type workloads map[string]workload
 func workloadsOf(s manifest.Snapshot) workloads {
 	all := workloads{}
 	for _, service := range s.Services {
-		all[service.Name] = workload{Workload: service.Workload, kind: container.Service, service: service}
+		if service.GPUMesh != nil {
+			service.Replicas = service.GPUMesh.WorldSize
+		}
+		all[service.Name] = workload{Workload: service.Workload, kind: container.Service, service: service, gpus: gpusOf(service.GPU, service.GPUMesh), mesh: service.GPUMesh}
 	}
 	for _, worker := range s.Workers {
-		all[worker.Name] = workload{Workload: worker.Workload, kind: container.Worker}
+		all[worker.Name] = workload{Workload: worker.Workload, kind: container.Worker, gpus: gpusOf(worker.GPU, worker.GPUMesh), mesh: worker.GPUMesh}
 	}
 	for _, cron := range s.Crons {
 		all[cron.Name] = workload{Workload: cron.Workload, kind: container.Cron, cron: cron}
+	}
+	for _, job := range s.TrainingJobs {
+		all[job.Name] = trainingWorkload(job)
 	}
 	return all
 }
@@ -49,7 +60,14 @@ func eachWorkloadOf(s *manifest.Snapshot, change func(*manifest.Workload)) {
 	for i := range s.Crons {
 		change(&s.Crons[i].Workload)
 	}
+	s.TrainingJobs = slices.Clone(s.TrainingJobs)
+	for i := range s.TrainingJobs {
+		change(&s.TrainingJobs[i].Workload)
+	}
 }
+
+// onDemand is true of what an apply starts only for another's sake, if at all.
+func (w workload) onDemand() bool { return w.kind == container.Worker || w.kind == container.Training }
 
 func (all workloads) names() []string { return slices.Sorted(maps.Keys(all)) }
 

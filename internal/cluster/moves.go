@@ -93,11 +93,13 @@ func (l *Leader) restless(n *node) (ids []string) {
 		case l.moving[id]:
 		case p.From != "" || n.Draining && active && !oneOff && len(l.moving) < maxMoves:
 			if p.From == "" {
-				if _, err := l.choose(p, false); l.noteTrouble(p, err) {
+				if _, _, err := l.choose(p, false); l.noteTrouble(p, err) {
 					continue
 				}
 			}
 			ids, l.moving[id] = append(ids, id), true
+		case n.Draining && active && p.role().Kind == container.Training: // It may run for days.
+			l.noteTrouble(p, fmt.Errorf("ranks move only together; run `yoq train pause %s`, and resume it", p.role().Name))
 		case n.Draining && n.reported && !active: // A worker is left to end.
 			l.noteTrouble(p, l.rescue(p, n, false))
 		default:
@@ -127,7 +129,10 @@ func (l *Leader) noteTrouble(p *placement, err error) (troubled bool) {
 func (l *Leader) rescue(old *placement, n *node, afresh bool) (err error) {
 	p := *old
 	if p.trouble = ""; p.From != "" {
-		p.Node, p.From, p.Phase = map[bool]string{true: p.From, false: p.Node}[p.Node == n.id], "", proving
+		if p.Node == n.id {
+			p.goBack()
+		}
+		p.From, p.FromGPUs, p.Phase = "", nil, proving
 		l.store(p)
 		return nil
 	}
@@ -139,7 +144,7 @@ func (l *Leader) rescue(old *placement, n *node, afresh bool) (err error) {
 	} else if p.Desired == state.Running {
 		p.Run, p.Ordered = p.Run+1, time.Now()
 	}
-	if p.Node, err = l.choose(&p, afresh); err != nil {
+	if p.Node, p.GPUs, err = l.choose(&p, afresh); err != nil {
 		return err
 	}
 	l.server.Log.Info("moving a container", "name", p.Name, "from", n.id, "to", p.Node)
@@ -155,7 +160,7 @@ func (l *Leader) move(ctx context.Context, id string) {
 		l.mu.Lock()
 		if p := l.placements[id]; p != nil && p.From != "" && p.Phase == proving {
 			back := *p
-			back.Node, back.From = p.From, ""
+			back.goBack()
 			l.noteTrouble(l.store(back), err)
 		}
 		l.mu.Unlock()
@@ -173,10 +178,10 @@ func (l *Leader) handOver(ctx context.Context, id string) error {
 		if p = *now; now.From != "" {
 			return false
 		}
-		if p.Node, unplaced = l.choose(now, false); unplaced != nil || p.Node == now.Node { // It has been undrained.
+		if p.Node, p.GPUs, unplaced = l.choose(now, false); unplaced != nil || p.Node == now.Node { // It has been undrained.
 			return false
 		}
-		p.From, p.Phase, p.trouble = now.Node, proving, ""
+		p.From, p.FromGPUs, p.Phase, p.trouble = now.Node, now.GPUs, proving, ""
 		*now = p
 		return true
 	})
@@ -193,7 +198,7 @@ func (l *Leader) handOver(ctx context.Context, id string) error {
 			if now.From == "" { // One of its nodes has died.
 				return false
 			} else if now.Phase = next; next > leaving {
-				now.From, now.Phase = "", proving
+				now.From, now.FromGPUs, now.Phase = "", nil, proving
 			}
 			return true
 		})

@@ -17,6 +17,7 @@ import (
 	"yoq/internal/cluster/scheduler"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
 	"yoq/internal/state"
 )
 
@@ -78,7 +79,7 @@ func (l *Leader) setNode(id string, record nodeRecord) *node {
 	n := l.nodes[id]
 	if n == nil {
 		n = &node{id: id, index: len(l.room), placed: idSet{}, purge: map[string]uint64{}, heard: time.Now(), workSeq: l.seq}
-		l.nodes[id], l.room = n, append(l.room, scheduler.Node{ID: id})
+		l.nodes[id], l.room = n, append(l.room, scheduler.Node{ID: id, GPUs: scheduler.Inventory{Uses: gpu.Uses{}}})
 	}
 	if n.Registration != record.Registration || n.Server != record.Server {
 		l.peers, l.peersSeq = nil, l.share()
@@ -256,6 +257,9 @@ func (l *Leader) Agents(all bool) (agents []wire.Agent, err error) {
 			a := wire.Agent{
 				ID: n.id, Registration: n.Registration, Status: n.state().String(), Number: n.Number, OverlayIP: l.ranges.Addr(n.Number),
 				CPUUsed: float64(used.CPU) / 1000, MemoryUsedMB: used.MemoryMB, Containers: int64(len(n.placed)),
+			}
+			if inventory := l.room[n.index].GPUs; inventory.Machine != nil {
+				a.GPUUsed, a.RDMACapable = len(inventory.Uses), len(inventory.Adapters) > 0
 			}
 			if a.Labels = n.Labels; n.reported {
 				a.LastHeartbeat = n.heard.Unix()

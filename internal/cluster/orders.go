@@ -119,6 +119,9 @@ func (l *Leader) gather(n *node, after uint64, orders *wire.Orders) {
 		p := l.placements[id]
 		a := p.Assignment
 		a.Draining = a.Draining || p.withholds(n.id)
+		if uuids := p.gpusOn(n.id); len(uuids) > 0 {
+			a.Config.GPUs = a.Config.GPUs.Pinned(uuids)
+		}
 		orders.Work.Assignments = append(orders.Work.Assignments, a)
 	}
 }
@@ -258,6 +261,7 @@ func (l *Leader) takeReport(n *node, beat wire.Heartbeat) {
 			l.submit(consensus.Change{Key: purgeKey(n.id, app)})
 		}
 	}
+	l.room[n.index].GPUs.Machine = beat.GPUs
 	same := n.reported && n.replicas != nil && reflect.DeepEqual(beat.Replicas, n.heartbeat.Replicas)
 	if n.heartbeat, n.reported = beat, true; same || beat.Replicas == nil { // An agent of another make reports each by itself.
 		return

@@ -25,6 +25,9 @@ type placement struct {
 	// From, during a move, is the node that it is leaving.
 	From  string `json:"from,omitempty"`
 	Phase phase  `json:"phase,omitempty"`
+	// GPUs are the UUIDs of those that it has on Node, and FromGPUs on From.
+	GPUs     []string `json:"gpus,omitempty"`
+	FromGPUs []string `json:"from_gpus,omitempty"`
 
 	CPU      int64  `json:"cpu,omitempty"`
 	MemoryMB int64  `json:"memory_mb,omitempty"`
@@ -54,6 +57,16 @@ func (p *placement) nodes() []string {
 	return []string{p.Node, p.From}
 }
 
+func (p *placement) gpusOn(node string) []string {
+	if node == p.From {
+		return p.FromGPUs
+	}
+	return p.GPUs
+}
+
+// goBack undoes a move.
+func (p *placement) goBack() { p.Node, p.GPUs, p.From, p.FromGPUs = p.From, p.FromGPUs, "", nil }
+
 // reserved is nothing once it is told to stop, or a rollout would need room for both versions.
 func (p *placement) reserved() scheduler.Resources {
 	if p.Desired == state.Stopped {
@@ -76,6 +89,11 @@ func (l *Leader) index(p *placement, sign int64) {
 	for _, id := range p.nodes() {
 		n := l.nodes[id]
 		l.room[n.index].Used = l.room[n.index].Used.Plus(sign, p.reserved())
+		if uses := l.room[n.index].GPUs.Uses; sign < 0 {
+			uses.Release(p.gpusOn(id), p.ID)
+		} else if p.Desired != state.Stopped && p.Config.GPUs != nil {
+			uses.Take(p.gpusOn(id), p.Config.GPUs.Share, p.ID)
+		}
 		n.workSeq, n.calm, sets = l.seq, n.calm && p.From == "", append(sets, n.placed)
 		n.changed.fire()
 	}
@@ -135,13 +153,16 @@ func anonymousVolumes(config container.Config) (names []string) {
 	return names
 }
 
-// choose needs the lock. With afresh, it lets p leave its anonymous volumes behind.
-func (l *Leader) choose(p *placement, afresh bool) (string, error) {
+// request needs the lock. With afresh, it lets p leave its anonymous volumes behind.
+func (l *Leader) request(p *placement, afresh bool) (scheduler.Request, error) {
 	labels, err := scheduler.ParseLabels(p.Labels)
 	if err != nil {
-		return "", fmt.Errorf("required_labels: %w", err)
+		return scheduler.Request{}, fmt.Errorf("required_labels: %w", err)
 	}
 	r := scheduler.Request{Resources: scheduler.Resources{CPU: p.CPU, MemoryMB: p.MemoryMB}, Labels: labels, Siblings: map[string]int{}}
+	if p.Desired != state.Stopped {
+		r.GPUs, r.InfiniBand = p.Config.GPUs, p.Config.Mesh != nil && p.Config.Mesh.InfiniBand
+	}
 	pin := func(volume, node string) {
 		if r.Node != "" && r.Node != node {
 			err = fmt.Errorf("volume %s is on node %s, and volume %s on node %s; a container can have only one node's", r.Volume, r.Node, volume, node)
@@ -169,38 +190,54 @@ func (l *Leader) choose(p *placement, afresh bool) (string, error) {
 			r.Siblings[other.Node]++
 		}
 	}
+	return r, err
+}
+
+// choose needs the lock. It returns a node, and the GPUs to have there.
+func (l *Leader) choose(p *placement, afresh bool) (node string, gpus []string, _ error) {
+	r, err := l.request(p, afresh)
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
 	i, err := scheduler.Place(l.room, r)
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
-	return l.room[i].ID, nil
+	return l.room[i].ID, r.GPUsOn(&l.room[i]), nil
+}
+
+func (l *Leader) newPlacement(ctx context.Context, r app.Replica) (placement, error) {
+	p := placement{CPU: r.CPU, MemoryMB: r.MemoryMB, Labels: r.RequiredLabels, Created: time.Now(), Assignment: wire.Assignment{
+		ID: engine.RandomHex(6), Name: r.Name, Config: r.Config, Image: r.Digest, Platform: r.Transfer.Platform, Volumes: r.Volumes, Desired: state.Created,
+	}}
+	p.Config.Mounts = nameAnonymous(p.Config.Mounts, r.Anonymous)
+	if service, has := engine.ServiceOf(p.Config); has {
+		return p, l.Engine.Certs().Issue(ctx, service, false)
+	}
+	return p, nil
+}
+
+// storeNew needs the lock.
+func (l *Leader) storeNew(p placement) *placement {
+	if record := l.images[p.Image.String()]; record != nil {
+		p.Shipped = len(record.Blobs) > 0
+	}
+	return l.store(p)
 }
 
 // Launch implements [app.Site].
 func (l *Leader) Launch(ctx context.Context, r app.Replica, start bool) (string, error) {
-	p := placement{CPU: r.CPU, MemoryMB: r.MemoryMB, Labels: r.RequiredLabels, Created: time.Now(), Assignment: wire.Assignment{
-		ID: engine.RandomHex(6), Name: r.Name, Config: r.Config, Image: r.Digest, Platform: r.Transfer.Platform, Volumes: r.Volumes, Desired: state.Created,
-	}}
-	if start {
+	p, err := l.newPlacement(ctx, r)
+	if err != nil {
+		return "", err
+	} else if start {
 		p.Desired, p.Run, p.Ordered = state.Running, 1, p.Created
 	}
-	p.Config.Mounts = nameAnonymous(p.Config.Mounts, r.Anonymous)
-	if service, has := engine.ServiceOf(p.Config); has {
-		if err := l.Engine.Certs().Issue(ctx, service, false); err != nil {
-			return "", err
-		}
-	}
-	err := l.locked(func() (err error) {
-		if p.Node, err = l.choose(&p, false); err != nil {
+	err = l.locked(func() (err error) {
+		if p.Node, p.GPUs, err = l.choose(&p, false); err != nil {
 			return rollout.Failure{Reason: rollout.PlacementFailed, Detail: err.Error()}
 		}
-		if record := l.images[p.Image.String()]; record != nil {
-			p.Shipped = len(record.Blobs) > 0
-		}
-		l.store(p)
+		l.storeNew(p)
 		return nil
 	})
 	if err != nil {

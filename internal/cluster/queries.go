@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"yoq/internal/app"
 	"yoq/internal/cluster/consensus"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
@@ -104,7 +105,7 @@ func (l *Leader) Logs(ctx context.Context, id string, options engine.LogOptions,
 		case !options.Across && (err == nil || wire.StatusOf(err) == http.StatusNotFound):
 			return nil
 		case !options.Across:
-			return fmt.Errorf("the log of %s is on node %s, which cannot be reached: %w", c.Name, c.Node, err)
+			return fmt.Errorf("read the log of %s on %s: %w: %w", c.Name, c.Node, app.ErrUnreachable, err)
 		case wait.For(ctx, time.Second/2) != nil:
 			return nil
 		}

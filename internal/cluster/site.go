@@ -117,7 +117,7 @@ func (l *Leader) StartAfter(ctx context.Context, id string, first func(context.C
 	if err != nil {
 		return err
 	}
-	return l.edit(ctx, id, func(p *placement) bool {
+	err = l.edit(ctx, id, func(p *placement) bool {
 		if runs && !p.Draining {
 			return false
 		} else if !runs {
@@ -126,6 +126,10 @@ func (l *Leader) StartAfter(ctx context.Context, id string, first func(context.C
 		p.Desired, p.Draining = state.Running, false
 		return true
 	})
+	if err == nil && c.Config.Mesh != nil { // The next rank may ask for its name at once.
+		return l.settle(ctx)
+	}
+	return err
 }
 
 // SetRole implements [app.Site]. What it means for traffic holds on every node when it returns.

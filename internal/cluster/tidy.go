@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"yoq/internal/cluster/consensus"
+	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/rollout"
 )
@@ -38,7 +39,7 @@ func (l *Leader) forget(ctx context.Context, before time.Time) error {
 			if r.Status == rollout.Completed {
 				completed++
 			}
-			for _, digest := range r.Images {
+			for _, digest := range r.Digests() {
 				needed[digest] = needed[digest] || i < keptReleases || r.Status == rollout.Completed && completed <= 2
 			}
 		}
@@ -50,7 +51,7 @@ func (l *Leader) forget(ctx context.Context, before time.Time) error {
 	return l.locked(func() error {
 		for _, p := range l.placements {
 			needed[p.Image.String()] = true
-			if p.role().Replica == 0 && p.Ordered.Before(before) && l.holder(p).reported && l.describe(p, l.holder(p)).Status == engine.Stopped {
+			if p.role().Replica == 0 && p.role().Kind == container.Worker && p.Ordered.Before(before) && l.holder(p).reported && l.describe(p, l.holder(p)).Status == engine.Stopped {
 				l.drop(p) // Its request ended with an earlier leader.
 			}
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"yoq/internal/gpu"
 	"yoq/network"
 )
 
@@ -51,6 +52,9 @@ type Config struct {
 	Aliases []string `json:"aliases,omitempty"`
 	// Collective gives priority to its traffic with other training ranks.
 	Collective bool `json:"collective,omitempty"`
+
+	GPUs *gpu.Request `json:"gpus,omitempty"`
+	Mesh *Mesh        `json:"mesh,omitempty"`
 
 	Mounts   []Mount      `json:"mounts"`
 	Devices  []Device     `json:"devices"`
@@ -116,6 +120,8 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--collective marks traffic on the bridge, not with --network %s; drop one", c.Network)
 	case (c.Peer == PeerWarn || c.Peer == PeerRequire) && c.Network != Bridge:
 		return fmt.Errorf("tls.peer is checked on the bridge, not with the network %s; drop one", c.Network)
+	case c.GPUs != nil && slices.ContainsFunc(c.Devices, func(d Device) bool { return strings.HasPrefix(d.Source, "nvidia.com/gpu=") }):
+		return errors.New("--gpus and a device nvidia.com/gpu both ask for GPUs; drop one")
 	case len(c.Sysctls) > 0 && c.Network == HostNetwork:
 		return errors.New("--sysctl would change the host's network with --network host; drop one")
 	case c.WorkDir != "" && !path.IsAbs(c.WorkDir):

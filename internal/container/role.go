@@ -47,6 +47,8 @@ const (
 	Service Kind = "service"
 	Worker  Kind = "worker"
 	Cron    Kind = "cron"
+	// Training is for a job's ranks and spares, and as replica 0 for its setup.
+	Training Kind = "training_job"
 )
 
 // Stage tells a replica from its successor and its predecessor.

@@ -7,7 +7,7 @@
 // Locks are taken in this order:
 //
 //  1. a container's, held while it changes state;
-//  2. a volume's, held while it is filled;
+//  2. the GPUs', held while they are given out; a volume's, held while it is filled;
 //  3. the rules', held from reading them until the registry has them; or the
 //     files', held from reading secrets until a container has them, and
 //     then the key's, held while a restore replaces it;

@@ -37,7 +37,11 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	if config.ReadyTimeout > 0 {
 		config.Env = container.MergeEnv(config.Env, []string{notifyVariable})
 	}
-	config.Env = container.MergeEnv(config.Env, req.Env)
+	claim, err := claimIn(e.run.Container(c.ID))
+	if err != nil {
+		return nil, err
+	}
+	config.Env = container.MergeEnv(config.Env, claim.Env, req.Env)
 	config.User, config.WorkDir = cmp.Or(req.User, config.User), cmp.Or(req.WorkDir, config.WorkDir)
 	if err := config.Validate(); err != nil {
 		return nil, err

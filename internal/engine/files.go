@@ -42,6 +42,7 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 	l.config.Limits, l.config.Ulimits, l.config.Groups = container.Limits{}, nil, nil
 	l.config.Secrets, l.config.Files, l.config.Configs, l.config.Peer = nil, nil, nil, container.NoPeer
 	l.config.Role, l.config.Probe, l.config.ReadyTimeout = nil, nil, 0
+	l.config.GPUs, l.config.Mesh, l.config.Collective = nil, nil, false
 	if !l.config.KeepID {
 		l.config.User = ""
 	}

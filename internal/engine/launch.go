@@ -42,6 +42,7 @@ type launch struct {
 	buildStep bool
 	console   Console
 
+	passed   passthrough
 	endpoint network.Endpoint
 	bridge   func() (*os.File, error) // waits for the keeper
 	plugged  func() error             // waits for the link
@@ -88,6 +89,7 @@ func undoSteps(steps []step) error {
 func (l *launch) steps() []step {
 	return []step{
 		{"directories", l.makeDirectories, func() error { return l.release(l.id) }},
+		{"devices", l.claimDevices, nil},
 		{"address", l.reserveAddress, l.awaitKeeper},
 		{"fork", l.fork, l.abort},
 		{"confine", l.confine, nil},
@@ -169,6 +171,7 @@ func (l *launch) fork(ctx context.Context) (err error) {
 	}
 	l.spec.Linux.Resources = new(specs.LinuxResources)
 	*l.spec.Linux.Resources, options.Defaults = l.config.Limits.Resources()
+	l.spec.Linux.Resources.Devices = l.passed.denied
 	switch {
 	case l.config.Interactive && l.console.Input:
 		options.Stdin = runtime.StdinOnce
@@ -206,6 +209,9 @@ func (l *launch) confine(ctx context.Context) error {
 		return err
 	}
 	if err := l.addMounts(ctx, root); err != nil {
+		return err
+	}
+	if err := l.addPassed(root); err != nil {
 		return err
 	}
 	if err := l.handOut(ctx); err != nil {

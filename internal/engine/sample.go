@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"yoq/internal/gpu"
 	"yoq/runtime"
 )
 
@@ -14,6 +15,8 @@ type Sample struct {
 	runtime.Usage
 	// CPUPercent is 100 for each processor kept busy.
 	CPUPercent float64
+	// GPUs are there after [Engine.ReadGPUs].
+	GPUs []gpu.Reading `json:",omitempty"`
 }
 
 // Usage reads what a running container has consumed so far.
@@ -53,7 +56,7 @@ func Measure(ctx context.Context, containers []Container, interval time.Duration
 	for i, c := range containers {
 		usage, at := measure(c)
 		busy := max(usage.CPUTime-before[i].CPUTime, 0)
-		samples[i] = Sample{c.ID, c.Name, usage, 100 * busy.Seconds() / at.Sub(since[i]).Seconds()}
+		samples[i] = Sample{ID: c.ID, Name: c.Name, Usage: usage, CPUPercent: 100 * busy.Seconds() / at.Sub(since[i]).Seconds()}
 	}
 	return samples, nil
 }

@@ -163,6 +163,9 @@ func (l *launch) kernelMounts(gids []specs.LinuxIDMapping) []specs.Mount {
 func describeDevices(asked []container.Device) ([]specs.LinuxDevice, error) {
 	var devices []specs.LinuxDevice
 	for _, d := range asked {
+		if d.IsCDI() {
+			continue
+		}
 		if err := checkTarget(d.Target); err != nil {
 			return nil, err
 		}

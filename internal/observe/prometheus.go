@@ -12,6 +12,8 @@ import (
 	"yoq/internal/alert"
 	"yoq/internal/certs"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
+	"yoq/internal/gpu/nvidia"
 	"yoq/internal/probe"
 	"yoq/internal/router"
 )
@@ -22,12 +24,14 @@ func (h Host) Prometheus(ctx context.Context) ([]byte, error) {
 	blockIO, blockErr := h.BlockIO(ctx, "")
 	bpfMaps, mapsErr := h.Maps()
 	leaves, leavesErr := h.Engine.Certs().Leaves(ctx)
-	if err := errors.Join(surveyErr, blockErr, mapsErr, leavesErr); err != nil {
+	gpus, gpusErr := nvidia.Host().Readings()
+	if err := errors.Join(surveyErr, blockErr, mapsErr, leavesErr, gpusErr); err != nil {
 		return nil, err
 	}
 	e := new(exposition)
 	e.network(s.metrics, bpfMaps)
 	e.storage(blockIO)
+	e.gpus(gpus)
 	e.usage(s)
 	e.endpoints(s)
 	e.syncs(s)
@@ -69,6 +73,32 @@ func (e *exposition) storage(rows []engine.BlockIO) {
 		}
 		read.count(l, row.ReadBytes)
 		written.count(l, row.WriteBytes)
+	}
+}
+
+func (e *exposition) gpus(readings []gpu.Reading) {
+	temperature := e.gauge("yoq_gpu_temperature_celsius", "The temperature of a GPU's die.")
+	busy := e.gauge("yoq_gpu_utilization_ratio", "Share of the time in which a GPU ran a kernel.")
+	used := e.gauge("yoq_gpu_memory_used_bytes", "A GPU's memory in use.")
+	total := e.gauge("yoq_gpu_memory_total_bytes", "A GPU's memory.")
+	power := e.gauge("yoq_gpu_power_watts", "What a GPU draws.")
+	faults := e.counter("yoq_gpu_ecc_errors_total", "A GPU's memory errors since the driver was loaded.")
+	failing := e.gauge("yoq_gpu_failing", "1 if a GPU gets no new work.")
+	add := func(f *family, l labels, value *float64, scale float64) {
+		if value != nil {
+			f.add(l, *value*scale)
+		}
+	}
+	for _, r := range readings {
+		l := labels{"gpu", fmt.Sprint(r.Index)}
+		add(temperature, l, r.Temperature, 1)
+		add(busy, l, r.Utilization, 0.01)
+		add(used, l, r.MemoryUsedMB, 1<<20)
+		add(total, l, r.MemoryTotalMB, 1<<20)
+		add(power, l, r.PowerWatts, 1)
+		add(faults, l.and("type", "single"), r.SingleBitErrors, 1)
+		add(faults, l.and("type", "double"), r.DoubleBitErrors, 1)
+		failing.flag(l, r.Health == gpu.Unhealthy)
 	}
 }
 

@@ -101,7 +101,7 @@ func (db *DB) DeleteApp(ctx context.Context, name string) error {
 func (db *DB) NeedsMonitor(ctx context.Context) (needed bool, err error) {
 	err = db.sql.QueryRowContext(ctx,
 		"SELECT EXISTS (SELECT 1 FROM apps WHERE enabled AND monitored) OR EXISTS (SELECT 1 FROM releases WHERE working)"+
-			" OR EXISTS (SELECT 1 FROM alerts) OR EXISTS (SELECT 1 FROM orders WHERE app = '')").Scan(&needed)
+			" OR EXISTS (SELECT 1 FROM jobs WHERE working) OR EXISTS (SELECT 1 FROM alerts) OR EXISTS (SELECT 1 FROM orders WHERE app = '')").Scan(&needed)
 	return needed, err
 }
 

@@ -164,6 +164,15 @@ var migrations = []string{`
 		record  BLOB NOT NULL,
 		PRIMARY KEY (app, service)
 	);
+`, `
+	CREATE TABLE jobs (
+		app      TEXT NOT NULL,
+		name     TEXT NOT NULL,
+		working  INTEGER NOT NULL,
+		record   BLOB NOT NULL,
+		progress BLOB NOT NULL,
+		PRIMARY KEY (app, name)
+	);
 `}
 
 // ErrNotFound reports that there is no such row.

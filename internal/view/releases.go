@@ -7,6 +7,7 @@ import (
 
 	"yoq/internal/app"
 	"yoq/internal/rollout"
+	"yoq/internal/training"
 )
 
 // Target is a replica or a worker in a rollout.
@@ -169,6 +170,17 @@ func NewAppStatus(s app.Summary) AppStatus {
 		App: s.Name, ReleaseID: current.ID, Enabled: s.Enabled, Core: current.Core, Counts: Counts(workloads),
 		Rollout: current.Rollout, Current: current, Workloads: workloads,
 	}
+	for _, j := range s.Jobs {
+		switch {
+		case j.State.Active():
+			v.ActiveJobs++
+		case j.State == training.Paused:
+			v.PausedJobs++
+		case j.State == training.Failed:
+			v.FailedJobs++
+		}
+	}
+	v.Training = Training{v.ActiveJobs, v.PausedJobs, v.FailedJobs}
 	if s.Previous != nil {
 		v.Previous = new(newRelease(*s.Previous))
 	}

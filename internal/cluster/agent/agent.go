@@ -24,6 +24,7 @@ import (
 	"yoq/internal/cluster/trust"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
 	"yoq/internal/lock"
 	"yoq/internal/wait"
 )
@@ -51,6 +52,7 @@ type Agent struct {
 	began   time.Time
 	welcome wire.Welcome
 	gossip  atomic.Pointer[gossip.Group]
+	gpus    atomic.Pointer[gpu.Machine]
 	// news has the node's state reported, and rumours its network looked at.
 	news, rumours chan struct{}
 
@@ -141,6 +143,12 @@ func (a *Agent) Run(parent context.Context) (err error) {
 	}
 	defer group.Close()
 	a.gossip.Store(group)
+	if machine, _ := a.inventory(ctx); machine != nil { // watchGPUs tells of an error.
+		a.gpus.Store(machine)
+		if r := &a.Registration; len(machine.GPUs) > 0 {
+			r.GPUCount, r.GPUModel, r.GPUVRAMMB = len(machine.GPUs), machine.GPUs[0].Name, machine.GPUs[0].VRAMMB
+		}
+	}
 	if err := a.register(ctx); err != nil {
 		return err
 	}
@@ -150,6 +158,7 @@ func (a *Agent) Run(parent context.Context) (err error) {
 	a.Log.Info("joined the cluster", "node", a.id, "subnet", a.subnet().String())
 	a.workers.Go(func() { a.report(ctx) })
 	a.workers.Go(func() { a.keepUp(ctx) })
+	a.workers.Go(func() { a.watchGPUs(ctx) })
 	return a.follow(ctx)
 }
 

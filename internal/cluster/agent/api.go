@@ -15,10 +15,11 @@ import (
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/state"
+	"yoq/internal/training"
 	"yoq/runtime"
 )
 
-// serveAPI answers the leader's questions about what is not worth a report. It changes nothing.
+// serveAPI answers the leader's questions about what is not worth a report. It changes nothing but for removing old checkpoints.
 func (a *Agent) serveAPI(ctx context.Context) error {
 	listener, err := tls.Listen("tcp", fmt.Sprint(":", a.Registration.AgentAPIPort), a.Keys.Member().Config())
 	if err != nil {
@@ -32,6 +33,7 @@ func (a *Agent) serveAPI(ctx context.Context) error {
 		c, err := a.Engine.Container(r.Context(), r.PathValue("id"))
 		return c.Listening(), err
 	}))
+	mux.HandleFunc("POST /survey/{id}", answer(a.survey))
 	mux.HandleFunc("GET /logs/{id}", a.logs)
 	password := []byte("Bearer " + wire.Password(a.file.Key))
 	server := &http.Server{
@@ -92,12 +94,21 @@ func (a *Agent) samples(r *http.Request) (map[string]engine.Sample, error) {
 	if err != nil {
 		return nil, err
 	}
-	samples, err := engine.Measure(r.Context(), containers, interval)
+	samples, err := a.host.Measure(r.Context(), containers, interval)
 	byID := map[string]engine.Sample{}
 	for _, s := range samples {
 		byID[s.ID] = s
 	}
 	return byID, err
+}
+
+func (a *Agent) survey(r *http.Request) (training.Findings, error) {
+	var asked training.Survey
+	c, err := a.Engine.Container(r.Context(), r.PathValue("id"))
+	if err := errors.Join(err, json.NewDecoder(r.Body).Decode(&asked)); err != nil {
+		return training.Findings{}, err
+	}
+	return a.host.SurveyFiles(r.Context(), c, asked)
 }
 
 func (a *Agent) logs(w http.ResponseWriter, r *http.Request) {

@@ -61,7 +61,7 @@ func (a *Agent) report(ctx context.Context) {
 func (a *Agent) observe(ctx context.Context) (_ wire.Heartbeat, beat time.Duration, _ error) {
 	a.purge(ctx)
 	a.mu.Lock()
-	now, beat := wire.Heartbeat{Cursor: a.cursor, Purged: slices.Clone(a.purged), Replicas: []wire.Replica{}}, a.beat
+	now, beat := wire.Heartbeat{Cursor: a.cursor, Purged: slices.Clone(a.purged), Replicas: []wire.Replica{}, GPUs: a.gpus.Load()}, a.beat
 	replicas := map[string]wire.Replica{}
 	for id, j := range a.jobs {
 		replicas[id] = wire.Replica{ID: id, Revision: j.revision, Failure: j.failure}

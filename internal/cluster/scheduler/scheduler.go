@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"yoq/internal/gpu"
 )
 
 // Resources are thousandths of a processor, MiB of memory, and containers.
@@ -37,16 +39,37 @@ type Node struct {
 	Capacity, Used Resources
 	ID             string
 	Labels         Labels
+	GPUs           Inventory
+}
+
+// Inventory is a node's GPUs and adapters, if it has any, and who has them.
+type Inventory struct {
+	*gpu.Machine
+	Uses gpu.Uses
+}
+
+func (i Inventory) has(r *gpu.Request) bool {
+	if i.Machine == nil {
+		return false
+	} else if r.Count > 0 && len(r.Devices) == 0 {
+		return len(i.Free(*r, i.Uses)) >= r.Count
+	}
+	_, err := i.Choose(*r, i.Uses)
+	return err == nil
 }
 
 // Request is for one container.
 type Request struct {
 	Resources
-	Labels Labels
+	Labels     Labels
+	GPUs       *gpu.Request
+	InfiniBand bool
 	// Siblings counts the service's other replicas, by node.
 	Siblings map[string]int
 	// Node, if set, is the only one that will do, since it has Volume.
 	Node, Volume string
+	// Pins says that Volume will be on the node that is chosen first.
+	Pins bool
 	// Replaces is the node of a replica that is about to go, and Freed what that has.
 	// So an update needs no room that the app will not use afterwards.
 	Replaces string
@@ -61,6 +84,8 @@ const (
 	isOffline
 	isIdle
 	lacksLabels
+	lacksGPUs
+	lacksInfiniBand
 	lacksCPU
 	lacksMemory
 	isFull
@@ -77,6 +102,10 @@ func (r *Request) left(n *Node) (cpu, memory int64, _ objection) {
 		return 0, 0, objection(n.State)
 	case len(r.Labels) > 0 && !n.Labels.cover(r.Labels):
 		return 0, 0, lacksLabels
+	case r.GPUs != nil && !n.GPUs.has(r.GPUs):
+		return 0, 0, lacksGPUs
+	case r.InfiniBand && (n.GPUs.Machine == nil || len(n.GPUs.Adapters) == 0):
+		return 0, 0, lacksInfiniBand
 	case cpu < 0 && r.CPU > 0:
 		return 0, 0, lacksCPU
 	case memory < 0 && r.MemoryMB > 0:
@@ -102,6 +131,9 @@ func Place(nodes []Node, r Request) (int, error) {
 			continue
 		}
 		spare := float64(cpu)/float64(n.Capacity.CPU) + float64(memory)/float64(n.Capacity.MemoryMB)
+		if r.GPUs == nil && n.GPUs.Machine != nil && len(n.GPUs.GPUs) > 0 {
+			spare += 2 // Its processors are kept for those that need its GPUs.
+		}
 		if best >= 0 && fewest == 0 && spare >= least { // This spares most nodes the lookup.
 			continue
 		}
@@ -119,6 +151,7 @@ func (r Request) explain(objections []int) error {
 	reasons := [...]string{
 		isDraining: "draining", isOffline: "offline", isIdle: "not taking work",
 		lacksLabels: "without the labels " + r.Labels.String(),
+		lacksGPUs:   "without such GPUs free", lacksInfiniBand: "without InfiniBand",
 		lacksCPU:    fmt.Sprintf("with less than %g processors free", float64(r.CPU)/1000),
 		lacksMemory: fmt.Sprintf("with less than %d MiB free", r.MemoryMB),
 		isFull:      "out of addresses",

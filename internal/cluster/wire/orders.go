@@ -10,6 +10,7 @@ import (
 	"yoq/internal/certs"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/gpu"
 	"yoq/internal/probe"
 	"yoq/internal/rollout"
 	"yoq/internal/state"
@@ -95,7 +96,9 @@ type Heartbeat struct {
 	// Cursor is that of the last orders whose names, rules and files are in force.
 	Cursor   Cursor    `json:"cursor,omitzero"`
 	Replicas []Replica `json:"replicas,omitzero"`
-	Purged   []string  `json:"purged,omitempty"`
+	// GPUs are absent on a node that has neither those nor InfiniBand.
+	GPUs   *gpu.Machine `json:"gpus,omitempty"`
+	Purged []string     `json:"purged,omitempty"`
 }
 
 // Pulse answers a [Heartbeat].

@@ -15,7 +15,7 @@ import (
 var honoured = sync.OnceValue(func() map[string][]string {
 	const (
 		fileUse    = "source target uid gid mode"
-		gpuRequest = "capabilities count device_ids driver=nvidia"
+		gpuRequest = "capabilities count device_ids driver=nvidia options"
 	)
 	lists := map[string]string{
 		"services": `build cap_add cap_drop command configs container_name cpu_period cpu_quota cpu_shares cpus depends_on
