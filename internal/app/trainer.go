@@ -82,6 +82,9 @@ func (t *trainer) note(ctx context.Context, change func(*training.Progress)) err
 
 // fail takes a restart if one is left, and if again could help.
 func (t *trainer) fail(ctx context.Context, cause error, again bool) error {
+	if ctx.Err() != nil { // It is we who are ending.
+		return cause
+	}
 	restarts := 0
 	if again && t.spec.AutoRestart {
 		restarts = t.spec.MaxRestarts
@@ -151,8 +154,10 @@ func (t *trainer) assemble(ctx context.Context) error {
 		return err
 	}
 	if t.surveyed != t.attempt() {
-		if t.found, err = t.site.SurveyFiles(ctx, setup, t.survey(true)); err != nil {
-			return t.unlessOffline(ctx, setup, err)
+		if t.found, err = t.site.SurveyFiles(ctx, setup, t.survey(true)); errors.Is(err, ErrUnreachable) { // The next is made elsewhere.
+			return cmp.Or[error](t.site.Discard(ctx, setup), rollout.Failure{Reason: rollout.PlacementFailed, Detail: fmt.Sprintf("%s: %v", setup.Name, err)})
+		} else if err != nil {
+			return err
 		}
 		t.surveyed = t.attempt()
 	}
@@ -181,14 +186,6 @@ func (t *trainer) assemble(ctx context.Context) error {
 			p.Checkpoint = t.found.Checkpoint
 		})
 	})
-}
-
-// unlessOffline has the job wait if a container's node does not answer, as the container will be moved.
-func (t *trainer) unlessOffline(ctx context.Context, c engine.Container, err error) error {
-	if errors.Is(err, ErrUnreachable) && ctx.Err() == nil {
-		return rollout.Failure{Reason: rollout.PlacementFailed, Detail: fmt.Sprintf("%s: %v", c.Name, err)}
-	}
-	return err
 }
 
 // setUp sees to the container that runs the preprocessing, and through which the job's directories are reached.

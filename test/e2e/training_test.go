@@ -100,7 +100,19 @@ func TestTrainingOnOneHost(t *testing.T) {
 	})
 }
 
-// TestTrainingSurvivesARank runs the example. With YOQ_TEST_TORCH it uses the host's own torch.
+func TestTrainingExample(t *testing.T) {
+	testhost.Run(t, testhost.Config{Rootless: true, Offline: true}, func(t *testing.T, h *testhost.Host) {
+		h.Output(exec.Command("cp", "-r", filepath.Join(h.Checkout, "examples/training")+"/.", h.Work))
+		h.Yoq("pull", "-q", testhost.Python)
+		h.Yoq("tag", testhost.Python, "python")
+		h.Yoq("train", "start", "fit")
+		eventuallyMatches(h, `completed +4 +0 +0 +/state/checkpoints/step_20`, "yoq", "train", "status", "fit")
+		eventuallyMatches(h, `slope 2\.63`, "yoq", "train", "logs", "fit")
+		h.Yoq("down", "--volumes")
+	})
+}
+
+// TestTrainingSurvivesARank runs the example's program. With YOQ_TEST_TORCH it uses the host's own torch.
 func TestTrainingSurvivesARank(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		r := startCluster(t, h, 1, 2)
@@ -163,7 +175,7 @@ func TestClusterGivesOutGPUs(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		d := installDriver(t, h) // Each node takes the same stand-ins for its own.
 		d.write("state/temperature2", "95")
-		r := startCluster(t, h, 1, 2)
+		r := startCluster(t, h, 1, 2, "--offline-after", "4s")
 		writeManifest(t, h, `
 			[service.model]
 			IMAGE
@@ -175,6 +187,8 @@ func TestClusterGivesOutGPUs(t *testing.T) {
 			IMAGE
 			command = ["sh", "-c", "echo $NVIDIA_VISIBLE_DEVICES $NCCL_NET; exec sleep 600"]
 			gpus = 2
+			stop_signal = "KILL"
+			data = { dataset = "./", preprocessing = "true" }
 			resources = { memory_mb = 256, ib_required = true }`)
 		r.yoq("up")
 		r.yoq("train", "start", "fit")
@@ -189,6 +203,18 @@ func TestClusterGivesOutGPUs(t *testing.T) {
 		d.write("state/temperature2", "40")
 		r.await(`running +5 +5`, "train", "status", "fit")
 		r.refused("(?s)yoq train pause fit.*without such GPUs free", "drain", "--wait", "agent1")
+		r.yoq("drain", "--undo", "agent1")
+
+		t.Log("the node with the job's setup dies")
+		dead := r.agents[0]
+		if !strings.Contains(dead.Yoq("ps", "-a"), "fit-setup") {
+			dead = r.agents[1]
+		}
+		dead.PowerOff()
+		r.await(`pending +5 +5 +1 .*room for 3 of 5`, "train", "status", "fit")
+		if got := r.yoq("train", "scale", "fit", "--gpus", "3"); !strings.Contains(got, "running") {
+			t.Errorf("scale gave %s", got)
+		}
 		r.yoq("down")
 	})
 }

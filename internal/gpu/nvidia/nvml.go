@@ -36,9 +36,10 @@ func (r Root) withNVML(use func(library) error) error {
 func (lib library) has(symbol string) bool { return lib.Extensions().LookupSymbol(symbol) == nil }
 
 func failed(what string, status nvml.Return) error {
-	if status == nvml.SUCCESS {
+	switch status {
+	case nvml.SUCCESS:
 		return nil
-	} else if status == nvml.ERROR_NO_PERMISSION {
+	case nvml.ERROR_NO_PERMISSION:
 		return fmt.Errorf("%s: %w; do it as root", what, status)
 	}
 	return fmt.Errorf("%s: %w", what, status)
