@@ -34,7 +34,7 @@ func (m *monitor) alertDuties(ctx context.Context, apps []state.App, duties map[
 		// A first release that fails may well have something to report.
 		if releases[app.Name] = app.Serving; app.Serving == "" {
 			r, err := m.Current(ctx, app.Name)
-			if ignoreGone(err) != nil {
+			if state.IgnoreGone(err) != nil {
 				return err
 			}
 			releases[app.Name] = r.ID
@@ -63,7 +63,7 @@ func (m *monitor) watchAlerts(ctx context.Context, app, release string) error {
 	if release != "" {
 		r, err := m.Release(ctx, app, release)
 		if err != nil {
-			return ignoreGone(err)
+			return state.IgnoreGone(err)
 		}
 		for _, s := range r.Snapshot.Services {
 			if s.Alerts != nil {

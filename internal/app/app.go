@@ -98,10 +98,3 @@ const (
 	appLock   = "app"
 	cronLock  = "crons"
 )
-
-func ignoreGone(err error) error {
-	if errors.Is(err, state.ErrNotFound) {
-		return nil
-	}
-	return err
-}

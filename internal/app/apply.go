@@ -134,7 +134,7 @@ func (m *Manager) propose(ctx context.Context, app *manifest.App, o Options) (Re
 	record := Record{Trigger: Applied, Snapshot: app.Snapshot, Images: map[string]string{}, Asked: o.Only, Manner: o.Manner}
 	record.Clustered, record.Identities = m.clustered, os.Getenv("YOQ_SERVICE_MTLS") == "1"
 	row, err := m.db.App(ctx, app.App)
-	if ignoreGone(err) != nil {
+	if state.IgnoreGone(err) != nil {
 		return record, row, err
 	}
 	all := workloadsOf(app.Snapshot)

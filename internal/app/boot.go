@@ -57,10 +57,10 @@ func (m *Manager) unhalt(ctx context.Context, app string, halted map[string]bool
 	members, errs := m.site.Members(ctx, app, "")
 	for _, c := range members {
 		if role := c.Config.Role; halted[c.ID] && row.Enabled && !row.Overrides[role.Name].Disabled && role.Stage == container.Current {
-			errs = errors.Join(errs, ignoreGone(m.site.StartAfter(ctx, c.ID, nil)))
+			errs = errors.Join(errs, state.IgnoreGone(m.site.StartAfter(ctx, c.ID, nil)))
 		}
 	}
-	return errors.Join(ignoreGone(rowErr), errs)
+	return errors.Join(state.IgnoreGone(rowErr), errs)
 }
 
 // restore starts an app's services as its last completed release has them. If
@@ -68,7 +68,7 @@ func (m *Manager) unhalt(ctx context.Context, app string, halted map[string]bool
 func (m *Manager) restore(ctx context.Context, app string) error {
 	row, err := m.db.App(ctx, app)
 	if err != nil || !row.Enabled {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	r, err := m.effective(ctx, row)
 	members, membersErr := m.site.Members(ctx, app, "")

@@ -111,7 +111,7 @@ func sleepUntil(ctx context.Context, due time.Time) error {
 func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) error {
 	return m.locked(ctx, cronLock, r.Snapshot.App, func() error {
 		if app, err := m.db.App(ctx, r.Snapshot.App); err != nil || m.scheduled(ctx, app) != r.ID {
-			return ignoreGone(err)
+			return state.IgnoreGone(err)
 		}
 		tmpl, err := m.template(ctx, r, newTranslator(r.Snapshot, r.Sensitive), workloadsOf(r.Snapshot)[name])
 		members, membersErr := m.site.Members(ctx, r.Snapshot.App, name)

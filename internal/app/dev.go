@@ -17,6 +17,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/inroot"
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/state"
 	"yoq/manifest"
 )
 
@@ -62,7 +63,7 @@ func (l *Live) Apply(ctx context.Context, app *manifest.App, rebuild []string) e
 func (l *Live) each(ctx context.Context, service string, act func(engine.Container) error) error {
 	members, err := l.m.engine.Members(ctx, l.app, service)
 	members = slices.DeleteFunc(members, func(c engine.Container) bool { return c.Config.Role.Stage != container.Current })
-	return errors.Join(err, inParallel(members, func(c engine.Container) error { return ignoreGone(act(c)) }))
+	return errors.Join(err, inParallel(members, func(c engine.Container) error { return state.IgnoreGone(act(c)) }))
 }
 
 // Restart restarts a service's replicas, also those that have exited.

@@ -166,7 +166,7 @@ func (m *Manager) Down(ctx context.Context, app string, timeout *time.Duration, 
 				a.Serving, a.Monitored, a.Overrides = "", false, map[string]state.Override{}
 			}))
 		}
-		if err = errors.Join(ignoreGone(err), m.removeSecrets(ctx, app), m.db.ForgetCertificatesOf(ctx, app)); err != nil || !volumes {
+		if err = errors.Join(state.IgnoreGone(err), m.removeSecrets(ctx, app), m.db.ForgetCertificatesOf(ctx, app)); err != nil || !volumes {
 			return err
 		}
 		return errors.Join(m.site.RemoveVolumes(ctx, app, m.observer), m.db.DeleteJobs(ctx, app), m.db.DeleteApp(ctx, app))
@@ -177,7 +177,7 @@ func (m *Manager) removeSecrets(ctx context.Context, app string) error {
 	names, errs := m.engine.SecretNames(ctx)
 	for _, name := range names {
 		if strings.HasPrefix(name, app+"/") {
-			errs = errors.Join(errs, ignoreGone(m.engine.RemoveSecret(ctx, name)))
+			errs = errors.Join(errs, state.IgnoreGone(m.engine.RemoveSecret(ctx, name)))
 		}
 	}
 	return errs

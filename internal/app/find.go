@@ -53,7 +53,7 @@ func (m *Manager) FindUnlessContainer(ctx context.Context, ref string) (app, nam
 		return "", "", nil
 	}
 	if app, name, err = m.Find(ctx, ref); strings.LastIndexByte(ref, '/') <= 0 {
-		err = ignoreGone(err)
+		err = state.IgnoreGone(err)
 	}
 	return app, name, err
 }

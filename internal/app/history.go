@@ -42,7 +42,7 @@ func (m *Manager) Summaries(ctx context.Context) (all []Summary, _ error) {
 	for _, app := range apps {
 		if s, err := m.Summary(ctx, app.Name); err == nil {
 			all = append(all, s)
-		} else if ignoreGone(err) != nil {
+		} else if state.IgnoreGone(err) != nil {
 			return nil, err
 		}
 	}

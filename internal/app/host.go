@@ -61,7 +61,7 @@ func (h Host) DrainAndStop(ctx context.Context, c engine.Container, limit time.D
 // Discard implements [Site].
 func (h Host) Discard(ctx context.Context, c engine.Container) error {
 	if err := h.Remove(ctx, c.ID, engine.RemoveOptions{Force: true, Volumes: c.Config.Role.Kind != container.Service}); err != nil {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	for _, mount := range c.Config.Mounts {
 		if !mount.Anonymous {
@@ -87,7 +87,7 @@ func (h Host) RemoveVolumes(ctx context.Context, app string, observer Observer) 
 		case err == nil:
 			observer.Say("volume "+v.Name, "removed")
 		default:
-			errs = errors.Join(errs, ignoreGone(err))
+			errs = errors.Join(errs, state.IgnoreGone(err))
 		}
 	}
 	return errs

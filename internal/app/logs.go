@@ -10,6 +10,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/state"
 	"yoq/runtime"
 )
 
@@ -34,7 +35,7 @@ func (m *Manager) Logs(ctx context.Context, app string, names []string, options 
 	var cursors []*cursor
 	for _, c := range members {
 		next, stop := iter.Pull(func(yield func(runtime.Record) bool) {
-			errs = errors.Join(errs, ignoreGone(m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
+			errs = errors.Join(errs, state.IgnoreGone(m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
 				if !yield(r) {
 					return context.Canceled
 				}
@@ -84,7 +85,7 @@ func (m *Manager) Follow(ctx context.Context, app string, names []string, option
 					defer mu.Unlock()
 					return visit(c, r)
 				})
-				if ignoreGone(err) != nil {
+				if state.IgnoreGone(err) != nil {
 					fail(err)
 				}
 			})
@@ -109,7 +110,7 @@ func (m *Manager) AwaitEnd(ctx context.Context, app string, names []string) (sta
 		row, rowErr := m.db.App(ctx, app)
 		working, workingErr := m.db.WorkingApps(ctx)
 		members, err := m.site.Members(ctx, app, "")
-		if err := errors.Join(ignoreGone(rowErr), workingErr, err); err != nil || slices.Contains(working, app) {
+		if err := errors.Join(state.IgnoreGone(rowErr), workingErr, err); err != nil || slices.Contains(working, app) {
 			return false, err
 		}
 		chosen := func(name string) bool { return len(names) == 0 || slices.Contains(names, name) }

@@ -25,7 +25,7 @@ func (m *Manager) Pause(ctx context.Context, app, service string, paused bool) e
 }
 
 func (m *Manager) setPaused(ctx context.Context, c engine.Container, paused bool) error {
-	return ignoreGone(m.site.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
+	return state.IgnoreGone(m.site.SetRole(ctx, c.ID, func(role *container.Role) { role.Paused = paused }))
 }
 
 // enforceOverride finishes what a killed command had stored.

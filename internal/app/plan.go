@@ -32,7 +32,7 @@ type deployment struct {
 
 func (m *Manager) newDeployment(ctx context.Context, r Release) (*deployment, error) {
 	row, err := m.db.App(ctx, r.Snapshot.App)
-	if ignoreGone(err) != nil {
+	if state.IgnoreGone(err) != nil {
 		return nil, err
 	}
 	d := &deployment{

@@ -140,7 +140,7 @@ func (t *template) meshGang(replicas []int, paused bool) Gang {
 // launchMesh stops the ranks that a release replaces, and starts those that it lacks, all or none.
 func (d *deployment) launchMesh(ctx context.Context, tmpl *template, own rollout.Target, targets []rollout.Target) error {
 	return d.locked(ctx, gangLock, "", func() error {
-		if o, err := d.occupants(ctx, own); err != nil || o.ours != nil && o.ours.Status != engine.Created && o.ours.ExitCode != runtime.UnknownExit {
+		if o, err := d.occupants(ctx, own); err != nil || o.ours != nil && !awaitsStart(*o.ours) {
 			return err // Another target's task has seen to all.
 		}
 		var missing []int
@@ -162,7 +162,7 @@ func (d *deployment) launchMesh(ctx context.Context, tmpl *template, own rollout
 				return err
 			} else if o.ours == nil {
 				missing = append(missing, t.Replica)
-			} else if o.ours.Status == engine.Created || o.ours.ExitCode == runtime.UnknownExit {
+			} else if awaitsStart(*o.ours) {
 				ranks = append(ranks, *o.ours)
 			}
 		}
@@ -172,6 +172,11 @@ func (d *deployment) launchMesh(ctx context.Context, tmpl *template, own rollout
 		}
 		return d.startRanks(ctx, append(ranks, made...))
 	})
+}
+
+// awaitsStart is true of a rank that has never run, or has ended with its host.
+func awaitsStart(c engine.Container) bool {
+	return c.Status == engine.Created && c.Started.IsZero() || c.Status == engine.Stopped && c.ExitCode == runtime.UnknownExit
 }
 
 func (m *Manager) assembleMesh(ctx context.Context, g Gang) (ranks []engine.Container, _ error) {

@@ -9,6 +9,7 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/rollout"
+	"yoq/internal/state"
 )
 
 // occupants are the containers in a target's slot. Either of the first two may be missing.
@@ -141,7 +142,7 @@ func (d *deployment) setStage(ctx context.Context, c engine.Container, stage con
 // demote stops a replica, and keeps it in case it is wanted back.
 func (d *deployment) demote(ctx context.Context, c engine.Container, hurry bool) error {
 	if err := d.restage(ctx, c, container.Previous); err != nil {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	return d.stop(ctx, c, hurry)
 }
@@ -157,7 +158,7 @@ func (d *deployment) switchTo(ctx context.Context, t rollout.Target) error {
 	}
 	err = d.setStage(ctx, *o.ours, container.Current)
 	if err == nil && o.old != nil {
-		err = ignoreGone(d.restage(ctx, *o.old, container.Previous))
+		err = state.IgnoreGone(d.restage(ctx, *o.old, container.Previous))
 	}
 	if err == nil {
 		err = d.restage(ctx, *o.ours, container.Current)
@@ -187,7 +188,7 @@ func (d *deployment) undo(ctx context.Context, t rollout.Target, all bool) error
 			return nil
 		}
 		if err := d.restage(ctx, *o.ours, container.Next); err != nil {
-			return ignoreGone(err)
+			return state.IgnoreGone(err)
 		}
 		return d.stop(ctx, *o.ours, t.Exclusive)
 	}

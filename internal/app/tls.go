@@ -148,7 +148,7 @@ func (m *Manager) tlsTrouble(ctx context.Context, s Status) (string, error) {
 	}
 	if len(s.Containers) > 0 && s.Containers[0].Config.Peer != container.NoPeer {
 		leaf, err := m.Leaf(ctx, certs.Service{App: s.App, Name: s.Name})
-		if ignoreGone(err) != nil {
+		if state.IgnoreGone(err) != nil {
 			return "", err
 		} else if leaf.Failure != "" {
 			troubles = append(troubles, "its certificate could not be rotated: "+leaf.Failure)

@@ -12,6 +12,7 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/rollout"
+	"yoq/internal/state"
 	"yoq/internal/training"
 	"yoq/manifest"
 )
@@ -50,12 +51,12 @@ func (m *Manager) train(ctx context.Context, app, name string) error {
 	return m.site.Until(ctx, func() (bool, error) {
 		j, err := m.Job(ctx, app, name)
 		if err != nil || j.Settled {
-			return false, ignoreGone(err)
+			return false, state.IgnoreGone(err)
 		} else if j.ID != t.job.ID || j.State != t.job.State {
 			t.due = time.Time{}
 		}
 		t.job, t.spec = j, j.Spec()
-		if t.members, err = m.site.Members(ctx, app, name); err == nil {
+		if t.members, err = m.settledMembers(ctx, app, name); err == nil {
 			err = t.step(ctx)
 		}
 		if pause := time.Until(t.due); pause > 0 {
@@ -63,6 +64,17 @@ func (m *Manager) train(ctx context.Context, app, name string) error {
 		}
 		return false, err
 	})
+}
+
+// settledMembers waits for those whose end is being recorded, which look as if they had never run.
+func (m *Manager) settledMembers(ctx context.Context, app, name string) ([]engine.Container, error) {
+	members, err := m.site.Members(ctx, app, name)
+	for i, c := range members {
+		if err == nil && c.Status == engine.Created && c.Unfinished() {
+			members[i], err = m.site.Container(ctx, c.ID)
+		}
+	}
+	return members, err
 }
 
 // note changes the job, unless a command has done so since this step began.
@@ -135,7 +147,7 @@ func (t *trainer) halt(ctx context.Context, keep func(engine.Container) bool) er
 		if keep(c) || !c.Active() {
 			return nil
 		}
-		return ignoreGone(t.site.Halt(ctx, c.ID, nil))
+		return state.IgnoreGone(t.site.Halt(ctx, c.ID, nil))
 	})
 }
 
@@ -267,7 +279,7 @@ func (t *trainer) wind(ctx context.Context) error {
 		case c.Status == engine.Created:
 			errs = errors.Join(errs, t.site.Discard(ctx, c))
 		default: // One that has ended by itself may still have its room.
-			errs = errors.Join(errs, ignoreGone(t.site.Halt(ctx, c.ID, nil)))
+			errs = errors.Join(errs, state.IgnoreGone(t.site.Halt(ctx, c.ID, nil)))
 		}
 	}
 	if errs != nil {

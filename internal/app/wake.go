@@ -13,7 +13,7 @@ import (
 func (m *Manager) refetch(ctx context.Context, app state.App) error {
 	r, err := m.effective(ctx, app)
 	if err != nil {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	var errs error
 	all := workloadsOf(r.Snapshot)
@@ -38,11 +38,11 @@ func (m *Manager) refetch(ctx context.Context, app state.App) error {
 func (m *Manager) wake(ctx context.Context, name string) error {
 	app, err := m.db.App(ctx, name)
 	if err != nil || !app.Enabled || app.Monitored {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	r, err := m.effective(ctx, app)
 	if err != nil || !r.needsMonitor() {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	return errors.Join(m.db.UpdateApp(ctx, name, func(a *state.App) { a.Monitored = true }), m.engine.Monitor())
 }

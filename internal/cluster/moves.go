@@ -155,7 +155,7 @@ func (l *Leader) rescue(old *placement, n *node, afresh bool) (err error) {
 // move starts a service's replica elsewhere, and lets the old one go once that has its traffic. It goes on from any phase.
 func (l *Leader) move(ctx context.Context, id string) {
 	err := l.handOver(ctx, id)
-	if ignoreGone(err) != nil && ctx.Err() == nil {
+	if state.IgnoreGone(err) != nil && ctx.Err() == nil {
 		l.server.Log.Warn("move a container", "id", id, "error", err)
 		l.mu.Lock()
 		if p := l.placements[id]; p != nil && p.From != "" && p.Phase == proving {

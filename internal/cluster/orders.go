@@ -134,7 +134,7 @@ func (l *Leader) supply(ctx context.Context, work *wire.Work, router bool) error
 		work.Policies = append(work.Policies, wire.Policy{Source: p.Source, Rule: p.Rule})
 	}
 	note := func(err error) bool {
-		errs = errors.Join(errs, ignoreGone(err))
+		errs = errors.Join(errs, state.IgnoreGone(err))
 		return err == nil
 	}
 	work.Secrets, work.Configs, work.Loans = map[string][]byte{}, map[string][]byte{}, map[string]certs.Loan{}
@@ -180,7 +180,7 @@ func (l *Leader) supplyRouter(ctx context.Context, work *wire.Work) error {
 	for _, d := range domains {
 		if pem, err := l.Engine.Certs().Export(ctx, d.Name); err == nil {
 			work.Certificates[d.Name] = pem
-		} else if ignoreGone(err) != nil {
+		} else if state.IgnoreGone(err) != nil {
 			return err
 		}
 	}

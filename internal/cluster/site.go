@@ -161,7 +161,7 @@ func (l *Leader) Halt(ctx context.Context, id string, timeout *time.Duration) er
 }
 
 func (l *Leader) stop(ctx context.Context, id string, drain time.Duration, timeout *time.Duration) error {
-	return ignoreGone(l.edit(ctx, id, func(p *placement) bool {
+	return state.IgnoreGone(l.edit(ctx, id, func(p *placement) bool {
 		running := p.Desired == state.Running
 		p.Desired, p.DrainLimit, p.Timeout = state.Stopped, drain, timeout
 		return running
@@ -237,11 +237,4 @@ func (l *Leader) RemoveVolumes(ctx context.Context, app string, observer app.Obs
 		}
 		return nil
 	}))
-}
-
-func ignoreGone(err error) error {
-	if errors.Is(err, state.ErrNotFound) {
-		return nil
-	}
-	return err
 }

@@ -71,7 +71,7 @@ func (e *Engine) reconnect(ctx context.Context, id string) (*runtime.Session, ru
 	defer held.Close()
 	c, err := e.db.Container(ctx, id)
 	if err != nil {
-		return nil, runtime.Exit{Code: runtime.UnknownExit}, ignoreGone(err)
+		return nil, runtime.Exit{Code: runtime.UnknownExit}, state.IgnoreGone(err)
 	}
 	if run, err := e.runOf(c); err == nil {
 		// A dying supervisor closes its sockets before it lets go of the lock.
@@ -84,7 +84,7 @@ func (e *Engine) reconnect(ctx context.Context, id string) (*runtime.Session, ru
 		}
 	}
 	c, err = e.settle(ctx, id)
-	return nil, exitOf(c), ignoreGone(err)
+	return nil, exitOf(c), state.IgnoreGone(err)
 }
 
 func exitOf(c state.Container) runtime.Exit {

@@ -18,7 +18,6 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -120,11 +119,4 @@ func (e *Engine) lockedRef(ctx context.Context, ref string, change func(*state.C
 		return err
 	}
 	return e.locked(ctx, c.ID, change)
-}
-
-func ignoreGone(err error) error {
-	if errors.Is(err, state.ErrNotFound) {
-		return nil
-	}
-	return err
 }

@@ -80,7 +80,7 @@ func (e *Engine) CheckHealth(ctx context.Context, row state.Container) error {
 	if ctx.Err() != nil || errors.Is(err, errNotRunning) {
 		return nil
 	}
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }
 
 func (c *checkup) withSameRun(ctx context.Context, use func(*state.Container, *runtime.Container) error) error {

@@ -192,7 +192,7 @@ func kill(ctx context.Context, run *runtime.Container) error {
 // signal also keep it from being restarted.
 func (e *Engine) Kill(ctx context.Context, ref string, signal unix.Signal) error {
 	if signal == unix.SIGKILL && e.cutShort(ctx, ref) {
-		return ignoreGone(e.lockedRef(ctx, ref, func(c *state.Container) error {
+		return state.IgnoreGone(e.lockedRef(ctx, ref, func(c *state.Container) error {
 			defer e.wakeRestarter(c.ID)
 			if run, err := e.runOf(*c); err == nil { // It was a restart that had the lock.
 				return e.killLocked(ctx, c, run)
@@ -221,7 +221,7 @@ func (e *Engine) killLocked(ctx context.Context, c *state.Container, run *runtim
 		return err
 	}
 	_, err := e.settle(ctx, c.ID)
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }
 
 // cutShort kills a container whose lock is held, since the holder may be

@@ -128,5 +128,5 @@ func (e *Engine) WatchPeers(ctx context.Context, row state.Container) error {
 	if errors.Is(err, errNotRunning) {
 		return nil
 	}
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }

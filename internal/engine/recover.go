@@ -46,7 +46,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 			return err
 		}
 		_, err = e.settle(ctx, id)
-		errs = errors.Join(errs, ignoreGone(err), held.Close())
+		errs = errors.Join(errs, state.IgnoreGone(err), held.Close())
 	}
 	return errs
 }
@@ -208,12 +208,12 @@ func AfterExit(ctx context.Context, home, id string) error {
 		return err
 	}
 	_, err = e.settle(ctx, id)
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }
 
 // settleUnlocked is settle for a caller that does not hold the lock.
 func (e *Engine) settleUnlocked(ctx context.Context, id string) error {
-	return ignoreGone(e.locked(ctx, id, func(*state.Container) error { return nil }))
+	return state.IgnoreGone(e.locked(ctx, id, func(*state.Container) error { return nil }))
 }
 
 func (e *Engine) logOf(id string, config container.Config) runtime.Log {

@@ -84,7 +84,7 @@ func (e *Engine) PruneContainers(ctx context.Context) ([]string, error) {
 	all, err := e.db.Containers(ctx)
 	removed := []string{}
 	for _, listed := range all {
-		err = errors.Join(err, ignoreGone(e.locked(ctx, listed.ID, func(c *state.Container) error {
+		err = errors.Join(err, state.IgnoreGone(e.locked(ctx, listed.ID, func(c *state.Container) error {
 			if c.Unfinished() || backingOff(*c) {
 				return nil
 			}

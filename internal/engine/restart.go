@@ -55,7 +55,7 @@ func RestartWhenDue(ctx context.Context, home, id string) error {
 	}
 	first, err := e.db.Container(ctx, id)
 	if err != nil {
-		return ignoreGone(err)
+		return state.IgnoreGone(err)
 	}
 	// A clock that was set back must not stretch the wait.
 	due := time.Now().Add(min(time.Until(first.Finished.Add(first.Backoff)), first.Backoff))
@@ -80,7 +80,7 @@ func RestartWhenDue(ctx context.Context, home, id string) error {
 			}
 		}
 	}
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }
 
 // wakeRestarter tells a waiting [RestartWhenDue] that the row has changed.

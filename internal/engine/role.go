@@ -80,5 +80,5 @@ func (e *Engine) Halt(ctx context.Context, id string, timeout *time.Duration) er
 	if errors.Is(err, errNotRunning) {
 		return nil
 	}
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }

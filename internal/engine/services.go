@@ -75,7 +75,7 @@ func (e *Engine) Withdraw(ctx context.Context, ref, service string) error {
 
 // Resync has the keeper put a container's endpoint in force afresh.
 func (e *Engine) Resync(ctx context.Context, id string) error {
-	return ignoreGone(e.locked(ctx, id, func(*state.Container) error { return e.updateEndpoint(id, func(*network.Endpoint) {}) }))
+	return state.IgnoreGone(e.locked(ctx, id, func(*state.Container) error { return e.updateEndpoint(id, func(*network.Endpoint) {}) }))
 }
 
 // Clients counts a container's connections from outside it. The keeper is asked

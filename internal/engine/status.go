@@ -108,7 +108,7 @@ func (e *Engine) Containers(ctx context.Context) ([]Container, error) {
 	for _, row := range rows {
 		if c, err := e.current(ctx, row); err == nil {
 			all = append(all, c)
-		} else if ignoreGone(err) != nil {
+		} else if state.IgnoreGone(err) != nil {
 			all = append(all, e.observe(row)) // One in trouble must not hide the rest.
 		}
 	}

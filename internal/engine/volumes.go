@@ -78,7 +78,7 @@ func (e *Engine) PruneVolumes(ctx context.Context, all bool) ([]string, error) {
 		if err := e.RemoveVolume(ctx, v.Name); err == nil {
 			removed = append(removed, v.Name)
 		} else if !errors.Is(err, state.ErrInUse) {
-			errs = errors.Join(errs, ignoreGone(err))
+			errs = errors.Join(errs, state.IgnoreGone(err))
 		}
 	}
 	return removed, errs

@@ -178,6 +178,14 @@ var migrations = []string{`
 // ErrNotFound reports that there is no such row.
 var ErrNotFound = errors.New("not found")
 
+// IgnoreGone passes on any error but [ErrNotFound].
+func IgnoreGone(err error) error {
+	if errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	return err
+}
+
 // ErrFull reports that a change could not be stored.
 var ErrFull = errors.New("no space left for the database")
 

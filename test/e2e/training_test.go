@@ -39,6 +39,12 @@ gpus = 3
 IMAGE
 gpus = 5
 
+[training.brief]
+IMAGE
+command = ["sh", "-c", "exit $((RANK == 7))"]
+ranks = 8
+fault_tolerance.auto_restart = false
+
 [training.unready]
 IMAGE
 ranks = 1
@@ -54,6 +60,8 @@ func TestTrainingOnOneHost(t *testing.T) {
 		}
 		h.Yoq("up", "-d")
 		d.refuses("4 of the 5 GPUs", "train", "start", "huge")
+		h.Try(h.Command("yoq", "train", "start", "brief")) // Its ranks are looked at while they end.
+		await(`failed +8 +0 +0 +- +rank 7 exited with status 1`, "status", "brief")
 		h.Try(h.Command("yoq", "train", "start", "unready"))
 		await(`failed .* preprocessing exited with status 3`, "status", "unready")
 		d.prints("^spoilt\n", "train", "logs", "unready", "--setup")
@@ -65,7 +73,7 @@ func TestTrainingOnOneHost(t *testing.T) {
 		d.refuses("in use by app-one-spare-0", withGPUs("device=2", "true")...)
 		d.prints(`two +pending .* 1 of the 3 GPUs`, "train", "start", "two")
 		d.prints(`three +pending`, "train", "start", "three")
-		d.prints(`"active_training_jobs": 3,.*"failed_training_jobs": 2,.*"paused_training_jobs": 0`, "status", "--app", "--json")
+		d.prints(`"active_training_jobs": 3,.*"failed_training_jobs": 3,.*"paused_training_jobs": 0`, "status", "--app", "--json")
 		h.Yoq("up", "-d") // It leaves jobs alone.
 
 		t.Log("a rank dies with its GPU, and the monitor too")

@@ -133,7 +133,7 @@ func discard(ctx context.Context, host app.Host, id string) error {
 	if err == nil {
 		err = host.Discard(context.WithoutCancel(ctx), c)
 	}
-	return ignoreGone(err)
+	return state.IgnoreGone(err)
 }
 
 // realize can be repeated. Only its waits can be cancelled, since a launch that is cut short counts as a run.
@@ -232,11 +232,4 @@ func (a *Agent) fetch(ctx context.Context, as wire.Assignment) error {
 	return a.Engine.Refetch(ctx, as.Config.Image, as.Image.String(), func() (image.Options, func()) {
 		return image.Options{Platform: as.Platform}, func() {}
 	})
-}
-
-func ignoreGone(err error) error {
-	if errors.Is(err, state.ErrNotFound) {
-		return nil
-	}
-	return err
 }

@@ -101,7 +101,7 @@ func (a *Agent) supplyPolicies(ctx context.Context, want []wire.Policy) error {
 		}
 	}
 	for _, p := range obsolete {
-		errs = errors.Join(errs, ignoreGone(a.Engine.RemovePolicy(ctx, p.Source, p.Target)))
+		errs = errors.Join(errs, state.IgnoreGone(a.Engine.RemovePolicy(ctx, p.Source, p.Target)))
 	}
 	if errs != nil {
 		return errs
