@@ -28,9 +28,9 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 VM_PKG ?= ./bpf ./network ./test/e2e
 VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCountsEach
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
-VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement|stats)\b/root\b
-VM_ROOTLESS := ^TestScript/^(limit_memory|limit_pids|limit_undelegated|pause)\b/rootless
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|NFS|GPUDeviceRules)|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
+VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement)\b/root\b
+VM_ROOTLESS := ^TestScript/^(limit_memory|limit_undelegated)\b/rootless
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|GPUDeviceRules)|^TestNFS/^root\b|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
 
 .PHONY: build demo test test-vm test-systemd test-kills test-faults test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
 
@@ -69,7 +69,7 @@ test-gpu: fixtures
 
 test-full: fixtures
 	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
-	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^TestKernelWireGuard|^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
+	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS)|^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench
