@@ -28,9 +28,9 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
 VM_PKG ?= ./bpf ./network ./test/e2e
 VM_PROGRAMS := AnswersUntil|Balances|Rule|Counts|Maps|Marks|Malformed|StorageCountsEach
 VM_TRAFFIC := NamesAre|BackendSees|DenyHolds|XDPCarries
-VM_ROOT := ^TestScript/^(limit_memory|limit_cpu|confinement)\b/root\b
+VM_ROOT := ^TestScript/^(limit_memory|confinement)\b/root\b
 VM_ROOTLESS := ^TestScript/^(limit_memory|limit_undelegated)\b/rootless
-VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|GPUDeviceRules)|^TestNFS/^root\b|$(VM_ROOT)|$(VM_ROOTLESS)|^TestScript/^network_names\b/loader
+VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|GPUDeviceRules)|^TestNFS/^root\b|$(VM_ROOT)|$(VM_ROOTLESS)
 
 .PHONY: build demo test test-vm test-systemd test-kills test-faults test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
 

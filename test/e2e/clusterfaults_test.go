@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -26,6 +27,7 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		r := startCluster(t, h, 3, 3, "--offline-after", "4s")
 		writeManifest(t, h, faultsManifest(1))
+		began := time.Now()
 		r.yoq("up")
 		// Each of the agents' pairs goes through some hub.
 		allReachEachOther := func(version int) {
@@ -64,7 +66,7 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 		}
 		allReachEachOther(2)
 		r.await(`(?s)(fired.*){3}`, "logs", "tick")
-		checkFiredOnce(t, r.yoq("logs", "tick"))
+		checkFiredOnce(t, began, r.yoq("logs", "tick"))
 
 		t.Log("a fresh server takes its place")
 		deadID := slices.Index(r.servers, dead)
@@ -114,13 +116,15 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 	})
 }
 
-// checkFiredOnce allows for a start that is late, but for no run that is repeated.
-func checkFiredOnce(t *testing.T, log string) {
-	var times []int
+// checkFiredOnce wants no run before its turn. One that fell due in the failover is late, and so may come just before the next.
+func checkFiredOnce(t *testing.T, began time.Time, log string) {
+	var times []int64
 	for _, match := range regexp.MustCompile(`fired (\d+)`).FindAllStringSubmatch(log, -1) {
-		times = append(times, decoded[int](t, match[1]))
+		times = append(times, decoded[int64](t, match[1]))
 	}
-	if runs, span := len(times), times[len(times)-1]-times[0]; len(slices.Compact(slices.Clone(times))) != runs || runs > span/3+2 {
-		t.Errorf("a cron that is due every 3 s fired at %v", times)
+	for i, at := range times {
+		if at < began.Unix()+3*int64(i+1) {
+			t.Errorf("a cron that is due every 3 s from %d fired at %v", began.Unix(), times)
+		}
 	}
 }
