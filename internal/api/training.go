@@ -39,12 +39,11 @@ type ScaleRequest struct {
 
 func (s *Server) controlJob(change func(*app.Job) error) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		var refused error
 		j, err := s.apps.ControlJob(s.life, r.PathValue("app"), r.PathValue("job"), func(j *app.Job) error {
-			if refused = change(j); refused == nil && j.State.Active() {
-				refused = callOf(r).caller.mayRun(j.Snapshot, j.Sensitive)
+			if err := change(j); err != nil || !j.State.Active() {
+				return err
 			}
-			return refused
+			return callOf(r).caller.mayRun(j.Snapshot, j.Sensitive)
 		})
 		return replyJob(w, j, err)
 	}

@@ -120,7 +120,7 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--collective marks traffic on the bridge, not with --network %s; drop one", c.Network)
 	case (c.Peer == PeerWarn || c.Peer == PeerRequire) && c.Network != Bridge:
 		return fmt.Errorf("tls.peer is checked on the bridge, not with the network %s; drop one", c.Network)
-	case c.GPUs != nil && slices.ContainsFunc(c.Devices, func(d Device) bool { return strings.HasPrefix(d.Source, "nvidia.com/gpu=") }):
+	case c.GPUs != nil && slices.ContainsFunc(c.Devices, func(d Device) bool { return strings.HasPrefix(d.Source, gpu.CDIPrefix) }):
 		return errors.New("--gpus and a device nvidia.com/gpu both ask for GPUs; drop one")
 	case len(c.Sysctls) > 0 && c.Network == HostNetwork:
 		return errors.New("--sysctl would change the host's network with --network host; drop one")

@@ -74,7 +74,7 @@ func (l *launch) claimDevices(ctx context.Context) (err error) {
 func gpusAndCDI(config container.Config) (request *gpu.Request, cdi []string) {
 	var named []string
 	for _, d := range config.Devices {
-		if id, isGPU := strings.CutPrefix(d.Source, nvidia.Kind); isGPU {
+		if id, isGPU := strings.CutPrefix(d.Source, gpu.CDIPrefix); isGPU {
 			named = append(named, id)
 		} else if d.IsCDI() {
 			cdi = append(cdi, d.Source)

@@ -11,6 +11,9 @@ import (
 // All is the count that takes every GPU.
 const All = -1
 
+// CDIPrefix starts the CDI names of GPUs.
+const CDIPrefix = "nvidia.com/gpu="
+
 // Request asks for GPUs. It is stored as JSON.
 type Request struct {
 	Count int `json:"count"`

@@ -16,9 +16,6 @@ import (
 	"yoq/internal/gpu"
 )
 
-// Kind starts the CDI names of GPUs.
-const Kind = "nvidia.com/gpu="
-
 func (r Root) registry() *cdi.Cache {
 	cache, _ := cdi.NewCache(cdi.WithAutoRefresh(false), cdi.WithSpecDirs(r.path(cdi.DefaultStaticDir), r.path(cdi.DefaultDynamicDir))) // It never fails.
 	return cache
@@ -28,9 +25,9 @@ func (r Root) registry() *cdi.Cache {
 func (r Root) cdiNames(devices []gpu.Device) (names []string, all bool) {
 	registry := r.registry()
 	for _, d := range devices {
-		name := Kind + d.UUID
-		if byIndex := registry.GetDevice(Kind + d.ID()); registry.GetDevice(name) == nil && byIndex != nil && r.describes(byIndex, d) {
-			name = Kind + d.ID()
+		name := gpu.CDIPrefix + d.UUID
+		if byIndex := registry.GetDevice(gpu.CDIPrefix + d.ID()); registry.GetDevice(name) == nil && byIndex != nil && r.describes(byIndex, d) {
+			name = gpu.CDIPrefix + d.ID()
 		}
 		if names = append(names, name); registry.GetDevice(name) == nil {
 			return nil, false
