@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [netgo, osusergo, bench, vm, gpu]
+  build-tags: [netgo, osusergo, bench, vm, gpu, full]
 
 linters:
   default: standard

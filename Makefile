@@ -68,7 +68,7 @@ test-gpu: fixtures
 	go test -v $(ISOLATED) -tags netgo,osusergo,gpu -run '^TestRealGPUs$$' ./test/e2e
 
 test-full: fixtures
-	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -parallel 1 -timeout 20m -run '^Test(S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
+	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Full|S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
 	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS)|^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)
@@ -82,7 +82,7 @@ fuzz:
 lint: linter
 	@scripts/require build lint
 	@! git ls-files -co --exclude-standard '*.go' | xargs gofmt -l | sed 's/$$/: not formatted/' | grep .
-	go vet -tags netgo,osusergo,bench,vm,gpu ./...
+	go vet -tags netgo,osusergo,bench,vm,gpu,full ./...
 	$(GOLANGCI) run
 	shellcheck $(SHELL_SCRIPTS)
 	scripts/check-generated

@@ -128,7 +128,7 @@ func (t *table) gpus() (gpu *GPU, mesh *GPUMesh) {
 	}
 	if t, ok := t.sub("gpu_mesh"); ok {
 		t.require("world_size", "2")
-		mesh = &GPUMesh{t.int("world_size", 0), t.int("gpus_per_rank", 1), t.port("master_port", 29500)}
+		mesh = &GPUMesh{t.int("world_size", 0), t.int("gpus_per_rank", 1), t.port("master_port", DefaultMasterPort)}
 	}
 	return gpu, mesh
 }

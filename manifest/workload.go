@@ -188,6 +188,9 @@ type GPU struct {
 	Share string `json:"share,omitempty"`
 }
 
+// DefaultMasterPort is where rank 0 awaits the others, as in PyTorch.
+const DefaultMasterPort = 29500
+
 // GPUMesh runs a workload as ranks that start together.
 type GPUMesh struct {
 	WorldSize   int    `json:"world_size"`

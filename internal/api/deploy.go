@@ -70,7 +70,7 @@ func (s *Server) deploy(w http.ResponseWriter, r *http.Request) error {
 			gpus = &manifest.GPU{Count: cmp.Or(asked.GPULimit, 1), Model: asked.GPUModel, VRAMMinMB: asked.GPUVRAMMinMB}
 		}
 		if asked.GangWorldSize != 0 {
-			mesh = &manifest.GPUMesh{WorldSize: asked.GangWorldSize, GPUsPerRank: cmp.Or(asked.GPUsPerRank, 1), MasterPort: 29500}
+			mesh = &manifest.GPUMesh{WorldSize: asked.GangWorldSize, GPUsPerRank: cmp.Or(asked.GPUsPerRank, 1), MasterPort: manifest.DefaultMasterPort}
 		}
 		if asked.RequiredLabels != "" && s.cluster == nil {
 			return failf(http.StatusBadRequest, "%s asks to be placed by labels, and this host is in no cluster; drop that key", clip(asked.Name))

@@ -22,8 +22,6 @@ import (
 // gangLock is held while a gang is placed. As none holds a part while it waits for the rest, two cannot deadlock.
 const gangLock = "gangs"
 
-const masterPort = 29500
-
 // gpusOf returns what one container asks for, or nil.
 func gpusOf(asked *manifest.GPU, mesh *manifest.GPUMesh) *gpu.Request {
 	asked = cmp.Or(asked, new(manifest.GPU))
@@ -39,7 +37,7 @@ func gpusOf(asked *manifest.GPU, mesh *manifest.GPUMesh) *gpu.Request {
 
 // trainingWorkload says in a workload's own terms what a job's keys mean for each of its containers.
 func trainingWorkload(job manifest.TrainingJob) workload {
-	w := workload{Workload: job.Workload, kind: container.Training, job: job, mesh: &manifest.GPUMesh{WorldSize: ranksOf(job), MasterPort: masterPort}}
+	w := workload{Workload: job.Workload, kind: container.Training, job: job, mesh: &manifest.GPUMesh{WorldSize: ranksOf(job), MasterPort: manifest.DefaultMasterPort}}
 	if w.mesh.WorldSize > 0 {
 		w.mesh.GPUsPerRank = gpusPerRank(job)
 	}

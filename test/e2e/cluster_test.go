@@ -21,7 +21,7 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		const greeting, control = "Xq7-most-secret-greeting", "seen-in-the-clear"
 		hidden := []string{joinToken, clusterToken, greeting, base64.StdEncoding.EncodeToString([]byte(greeting))[:28], "INCR visits", "counter-api"}
-		stopCapture := startCapture(t, append(hidden, control)...)
+		stopCapture := startSearch(t, append(hidden, control)...)
 		r := startCluster(t, h, 3, 3)
 		h.Output(exec.Command("cp", "-r", filepath.Join(h.Checkout, "examples/counter")+"/.", h.Work))
 		h.Output(exec.Command("chmod", "-R", "a+rX", h.Work))

@@ -43,6 +43,7 @@ func TestClusterApps(t *testing.T) {
 		r := startCluster(t, h, 1, 3, "--node-range", "10.50.0.0/16", "--container-range", "10.64.0.0/10", "--subnet-bits", "26")
 		server := r.servers[0]
 		checkClusterDoors(t, r)
+		checkReplaysFail(t, r)
 
 		writeManifest(t, h, spreadManifest)
 		writeContext(t, h, "Dockerfile", "FROM "+testhost.Busybox+"\nCOPY page /www/index.html\nRUN head -c 300000 /dev/zero > /www/big\n", "page", "built here")

@@ -1,9 +1,7 @@
 package e2e
 
 import (
-	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,7 +12,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -61,15 +58,23 @@ func startCluster(t *testing.T, h *testhost.Host, servers, agents int, flags ...
 		s.args = append([]string{"init-server", "--id", fmt.Sprint(i + 1), "--peers", strings.Join(peers, ",")}, flags...)
 		s.start()
 	}
-	r.leader()
+	r.awaitWell(servers) // So they have the first numbers.
 	for i := 1; i <= agents; i++ {
-		a := r.add(fmt.Sprint("agent", i), i == 3)
-		a.args = []string{"join", r.servers[i%servers].Addr, "--role", "agent", "--cpus", "16", "--labels", "name=" + a.Name}
-		r.agents = append(r.agents, a)
-		a.start()
+		r.join(i == 3, false)
 	}
 	r.awaitWell(servers + agents)
 	return r
+}
+
+// join starts the next agent.
+func (r *rig) join(rootless, delegated bool) {
+	n := len(r.agents) + 1
+	a := r.add(fmt.Sprint("agent", n), rootless)
+	a.args = []string{"join", r.servers[n%len(r.servers)].Addr, "--role", "agent", "--cpus", "16", "--labels", "name=" + a.Name}
+	if r.agents = append(r.agents, a); delegated {
+		a.Delegate()
+	}
+	a.start()
 }
 
 func (r *rig) add(name string, rootless bool) *member {
@@ -226,41 +231,4 @@ func (r *rig) awaitAnswer(url, host, pattern string) {
 		}
 		return err
 	})
-}
-
-// startCapture reads every frame on the machines' links. stop counts how often each text was in one.
-func startCapture(t *testing.T, texts ...string) (stop func() (frames int, seen map[string]int)) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, int(uint16(unix.ETH_P_ALL)<<8))
-	check(t, err)
-	check(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 256<<20))
-	check(t, unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(50*time.Millisecond)))))
-	frames, seen, stopping, stopped := 0, map[string]int{}, make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(stopped)
-		for frame := make([]byte, 128<<10); ; {
-			n, from, err := unix.Recvfrom(fd, frame, 0)
-			if link, ok := from.(*unix.SockaddrLinklayer); err == nil && ok && link.Ifindex != 1 {
-				frames++
-				for _, text := range texts {
-					seen[text] += bytes.Count(frame[:n], []byte(text))
-				}
-			}
-			select {
-			case <-stopping:
-				if unix.SetNonblock(fd, true) != nil || err != nil {
-					return
-				}
-			default:
-			}
-		}
-	}()
-	return func() (int, map[string]int) {
-		close(stopping)
-		<-stopped
-		stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS)
-		if check(t, errors.Join(err, unix.Close(fd))); stats.Drops > 0 {
-			t.Errorf("the capture missed %d frames", stats.Drops)
-		}
-		return frames, seen
-	}
 }

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -38,6 +39,9 @@ func TestDoctorOnAWorkingHost(t *testing.T) {
 			if f := findings[name]; f.Status != "PASS" && (f.Status != "WARN" || !faultAndRemedy.MatchString(f.Message)) {
 				t.Errorf("%s: %+v; want PASS, or WARN with a remedy", name, f)
 			}
+		}
+		if gpus, _ := filepath.Glob("/dev/nvidia[0-9]*"); (len(gpus) == 0) != (findings["gpu"].Status == "WARN") {
+			t.Errorf("with the GPUs %q: %+v", gpus, findings["gpu"])
 		}
 		if f := findings["cgroup-v2"]; testhost.CgroupV2() && f.Status != "PASS" {
 			t.Errorf("on cgroups v2: %+v", f)

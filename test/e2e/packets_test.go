@@ -25,6 +25,10 @@ type box struct {
 
 func startBox(t *testing.T, h *testhost.Host, name string, flags ...string) box {
 	h.Yoq(append(append([]string{"run", "-d", "--name", name}, flags...), testhost.Busybox, "sleep", "600")...)
+	return findBox(t, h, name)
+}
+
+func findBox(t *testing.T, h *testhost.Host, name string) box {
 	pid, ip, _ := strings.Cut(h.Yoq("inspect", "-f", "{{.State.Pid}} {{.NetworkSettings.IPAddress}}", name), " ")
 	return box{t, h, pid, ip}
 }
@@ -41,13 +45,18 @@ func (b box) shell(script string) string {
 	return b.h.Output(exec.Command("nsenter", "-n", "-t", b.pid, "sh", "-ec", script))
 }
 
-// answer replies on UDP port 7000 with the name, and the datagram's size and source.
-func (b box) answer(name string) (stop func()) {
-	var socket net.PacketConn
+func (b box) listen(port int) (socket net.PacketConn) {
 	b.enter(func() (err error) {
-		socket, err = net.ListenPacket("udp", ":7000")
+		socket, err = net.ListenPacket("udp", fmt.Sprint(":", port))
 		return err
 	})
+	b.t.Cleanup(func() { _ = socket.Close() })
+	return socket
+}
+
+// answerOn replies on a UDP port with the name, and the datagram's size and source.
+func (b box) answerOn(port int, name string) (stop func()) {
+	socket := b.listen(port)
 	go func() {
 		for buffer := make([]byte, 1<<16); ; {
 			n, from, err := socket.ReadFrom(buffer)
@@ -57,9 +66,7 @@ func (b box) answer(name string) (stop func()) {
 			_, _ = socket.WriteTo(fmt.Append(nil, name, " ", n, " ", from.(*net.UDPAddr).IP), from)
 		}
 	}()
-	stop = func() { _ = socket.Close() }
-	b.t.Cleanup(stop)
-	return stop
+	return func() { _ = socket.Close() }
 }
 
 func (b box) dial(network, addr string) (conn net.Conn) {
@@ -102,7 +109,7 @@ func awaitReply(h *testhost.Host, conn net.Conn, size int, want string) (reply s
 func TestUDPFlowsAndNames(t *testing.T) {
 	testhost.AllModes(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		client, old := startBox(t, h, "client"), startBox(t, h, "old", "--network-alias", "svc", "-p", "7000:7000/udp")
-		stopOld := old.answer("old")
+		stopOld := old.answerOn(7000, "old")
 		service := client.lookUp("udp", "SvC.", dns.TypeA).Answer[0].(*dns.A).A.String() + ":7000"
 		for _, network := range []string{"udp", "tcp"} {
 			if reply := client.lookUp(network, "svc.", dns.TypeMX); reply.Rcode != dns.RcodeSuccess || len(reply.Answer) > 0 {
@@ -129,7 +136,7 @@ func TestUDPFlowsAndNames(t *testing.T) {
 			}
 		}
 
-		startBox(t, h, "new", "--network-alias", "svc").answer("new")
+		startBox(t, h, "new", "--network-alias", "svc").answerOn(7000, "new")
 		h.Yoq("service", "drain", "old")
 		for range 5 {
 			if kept, fresh := ask(flow, 1, testhost.Patience), ask(client.dial("udp", service), 1, testhost.Patience); !strings.HasPrefix(kept, "old") || !strings.HasPrefix(fresh, "new") {
@@ -139,7 +146,7 @@ func TestUDPFlowsAndNames(t *testing.T) {
 		stopOld()
 		h.Yoq("rm", "-f", "old")
 		awaitReply(h, flow, 1, "new")
-		startBox(t, h, "again", "-p", "7000:7000/udp").answer("again")
+		startBox(t, h, "again", "-p", "7000:7000/udp").answerOn(7000, "again")
 		awaitReply(h, published, 1, "again")
 		h.Yoq("rm", "-f", "client", "new", "again")
 	})
@@ -148,12 +155,7 @@ func TestUDPFlowsAndNames(t *testing.T) {
 func TestNoWayRoundARule(t *testing.T) {
 	testhost.AllModes(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		server, friend, foe := startBox(t, h, "server"), startBox(t, h, "friend"), startBox(t, h, "foe")
-		var socket net.PacketConn
-		server.enter(func() (err error) {
-			socket, err = net.ListenPacket("udp", ":7000")
-			return err
-		})
-		defer socket.Close()
+		socket := server.listen(7000)
 		// What the foe sends comes before the friend's datagram, or not at all.
 		expectOnlyFriend := func(attempt, script string) {
 			t.Helper()
@@ -196,7 +198,9 @@ func TestCollectiveTrafficIsMarked(t *testing.T) {
 		})
 		defer raw.Close()
 		const af42 = 36
-		for want, sender := range map[int]box{0: startBox(t, h, "plain"), af42: startBox(t, h, "rank", "--collective")} {
+		writeManifest(t, h, "[training.fit]\nIMAGE\ncommand = [\"sleep\", \"600\"]\nstop_signal = \"KILL\"\nranks = 1")
+		h.Yoq("train", "start", "fit")
+		for sender, want := range map[box]int{startBox(t, h, "plain"): 0, startBox(t, h, "marked", "--collective"): af42, findBox(t, h, "app-fit-rank-0"): af42} {
 			ask(sender.dial("udp", server.ip+":29500"), 1, 0)
 			check(t, raw.SetReadDeadline(time.Now().Add(testhost.Patience)))
 			header, _, _, err := raw.ReadFrom(make([]byte, 100))
@@ -204,7 +208,8 @@ func TestCollectiveTrafficIsMarked(t *testing.T) {
 				t.Errorf("got the DSCP %d, not %d", header.TOS>>2, want)
 			}
 		}
-		h.Yoq("rm", "-f", "server", "plain", "rank")
+		h.Yoq("rm", "-f", "server", "plain", "marked")
+		h.Yoq("down")
 	}
 	t.Parallel()
 	t.Run("root", func(t *testing.T) { testhost.Run(t, testhost.Config{}, test) })

@@ -41,11 +41,11 @@ func routedManifest(version int, strategy, more string) string {
 	`, version, strategy, more)
 }
 
-func writeSelfSigned(t *testing.T, path, domain string) {
+func writeSelfSigned(t *testing.T, path string, domains ...string) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	check(t, err)
-	template := &x509.Certificate{DNSNames: []string{domain}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour)}
-	template.Subject.CommonName = domain
+	template := &x509.Certificate{DNSNames: domains, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour)}
+	template.Subject.CommonName = domains[0]
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	check(t, err)
 	private, err := x509.MarshalPKCS8PrivateKey(key)

@@ -121,9 +121,14 @@ func TestTrainingExample(t *testing.T) {
 }
 
 // TestTrainingSurvivesARank runs the example's program. With YOQ_TEST_TORCH it uses the host's own torch.
-func TestTrainingSurvivesARank(t *testing.T) {
+func TestTrainingSurvivesARank(t *testing.T) { testTrainingSurvivesARank(t, false) }
+
+func testTrainingSurvivesARank(t *testing.T, rootless bool) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
-		r := startCluster(t, h, 1, 2)
+		r := startCluster(t, h, 1, 0)
+		r.join(rootless, rootless)
+		r.join(rootless, rootless)
+		r.awaitWell(3)
 		h.Output(exec.Command("cp", filepath.Join(h.Checkout, "examples/training/train.py"), h.Work))
 		image, volumes, backend := testhost.Python, "", ""
 		if os.Getenv("YOQ_TEST_TORCH") != "" {
@@ -183,7 +188,9 @@ func TestClusterGivesOutGPUs(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		d := installDriver(t, h) // Each node takes the same stand-ins for its own.
 		d.write("state/temperature2", "95")
-		r := startCluster(t, h, 1, 2, "--offline-after", "4s")
+		r := startCluster(t, h, 1, 1, "--offline-after", "4s")
+		r.join(true, true)
+		r.awaitWell(3)
 		writeManifest(t, h, `
 			[service.model]
 			IMAGE

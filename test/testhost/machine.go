@@ -55,6 +55,9 @@ func (h *Host) AddMachine(name string, rootless bool) *Machine {
 	return m
 }
 
+// Delegate gives the machine's cgroups to the ordinary user, until it is switched off.
+func (m *Machine) Delegate() { must(m.host.t, m.cgroups.delegate(UserID)) }
+
 func (m *Machine) uid() int {
 	if m.Rootless {
 		return UserID

@@ -1,27 +1,24 @@
 package txt
 
 import (
-	"encoding/json"
-	"encoding/xml"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
+
+	"yoq/internal/certs/txt/txttest"
 )
 
-const challengeName = "_acme-challenge.shop.test"
+const challengeName = txttest.Name
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -30,113 +27,20 @@ func check(t *testing.T, err error) {
 	}
 }
 
-// A fakeZone stands in for a provider's API, and has the quoted values of one name.
-type fakeZone struct {
-	*http.ServeMux
-	values []string
-}
-
-// on answers with the text that handle returns, or with 400 if that is empty.
-func (z *fakeZone) on(pattern, credential string, handle func(r *http.Request, body []byte) string) {
-	z.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		if !strings.HasPrefix(r.Header.Get("Authorization"), credential) {
-			http.Error(w, "unknown\ncaller", http.StatusForbidden)
-		} else if answer := handle(r, body); answer == "" {
-			http.Error(w, "bad request: "+string(body), http.StatusBadRequest)
-		} else {
-			fmt.Fprint(w, answer)
-		}
-	})
-}
-
-func (z *fakeZone) cloudflare(endpoint, token string) Provider {
-	const records = "/client/v4/zones/zone/dns_records"
-	z.on("GET "+records, "Bearer right", func(*http.Request, []byte) string {
-		var items []string
-		for i, value := range z.values {
-			items = append(items, fmt.Sprintf(`{"id":"%d","type":"TXT","name":%q,"content":%q}`, i, challengeName, value))
-		}
-		return `{"success":true,"result":[` + strings.Join(items, ",") + `]}`
-	})
-	z.on("POST "+records, "Bearer right", func(_ *http.Request, body []byte) string {
-		var record struct{ Type, Name, Content string }
-		if json.Unmarshal(body, &record) != nil || record.Type != "TXT" || record.Name != challengeName {
-			return ""
-		}
-		z.values = append(z.values, record.Content)
-		return "{}"
-	})
-	z.on("DELETE "+records+"/{id}", "Bearer right", func(r *http.Request, _ []byte) string {
-		i, _ := strconv.Atoi(r.PathValue("id"))
-		z.values = slices.Delete(z.values, i, i+1)
-		return "{}"
-	})
-	return Cloudflare{endpoint, token, "zone"}
-}
-
-func (z *fakeZone) gcloud(endpoint, token string) Provider {
-	const zone = "/dns/v1/projects/project/managedZones/zone"
-	z.on("GET "+zone+"/rrsets", "Bearer right", func(*http.Request, []byte) string {
-		if len(z.values) == 0 {
-			return "{}"
-		}
-		values, _ := json.Marshal(z.values)
-		return fmt.Sprintf(`{"rrsets":[{"name":"%s.","type":"TXT","ttl":300,"rrdatas":%s}]}`, challengeName, values)
-	})
-	z.on("POST "+zone+"/changes", "Bearer right", func(_ *http.Request, body []byte) string {
-		var change struct{ Additions, Deletions [1]struct{ Rrdatas []string } }
-		if json.Unmarshal(body, &change) != nil || !slices.Equal(change.Deletions[0].Rrdatas, z.values) {
-			return ""
-		}
-		z.values = change.Additions[0].Rrdatas
-		return "{}"
-	})
-	return GoogleCloud{endpoint, token, "project", "zone"}
-}
-
-func (z *fakeZone) route53(endpoint, token string) Provider {
-	const sets, credential = "/2013-04-01/hostedzone/zone/rrset", "AWS4-HMAC-SHA256 Credential=right/"
-	z.on("GET "+sets, credential, func(*http.Request, []byte) string {
-		name, values := challengeName, z.values
-		if len(values) == 0 {
-			name, values = "next.shop.test", []string{`"a neighbour's"`}
-		}
-		return "<ListResourceRecordSetsResponse><ResourceRecordSets><ResourceRecordSet><Name>" + name + ".</Name><Type>TXT</Type><TTL>300</TTL>" +
-			"<ResourceRecords><ResourceRecord><Value>" + strings.Join(values, "</Value></ResourceRecord><ResourceRecord><Value>") +
-			"</Value></ResourceRecord></ResourceRecords></ResourceRecordSet></ResourceRecordSets></ListResourceRecordSetsResponse>"
-	})
-	z.on("POST "+sets+"/", credential, func(_ *http.Request, body []byte) string {
-		var change struct {
-			Action string   `xml:"ChangeBatch>Changes>Change>Action"`
-			Name   string   `xml:"ChangeBatch>Changes>Change>ResourceRecordSet>Name"`
-			Values []string `xml:"ChangeBatch>Changes>Change>ResourceRecordSet>ResourceRecords>ResourceRecord>Value"`
-		}
-		switch {
-		case xml.Unmarshal(body, &change) != nil || change.Name != challengeName+".":
-			return ""
-		case change.Action == "UPSERT" && len(change.Values) > 0:
-			z.values = change.Values
-		case change.Action == "DELETE" && slices.Equal(change.Values, z.values):
-			z.values = nil
-		default:
-			return ""
-		}
-		return "<ChangeResourceRecordSetsResponse/>"
-	})
-	return Route53{endpoint, "us-east-1", "zone", AWSKey{ID: token, Secret: token}}
-}
-
 func TestProvidersChangeOnlyTheirValue(t *testing.T) {
-	for name, open := range map[string]func(*fakeZone, string, string) Provider{
-		"cloudflare": (*fakeZone).cloudflare, "gcloud": (*fakeZone).gcloud, "route53": (*fakeZone).route53,
+	for name, open := range map[string]func(endpoint, token string) Provider{
+		"cloudflare": func(endpoint, token string) Provider { return Cloudflare{endpoint, token, "zone"} },
+		"gcloud":     func(endpoint, token string) Provider { return GoogleCloud{endpoint, token, "project", "zone"} },
+		"route53": func(endpoint, token string) Provider {
+			return Route53{endpoint, "us-east-1", "zone", AWSKey{ID: token, Secret: token}}
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			start := func(token string) (*fakeZone, Provider) {
-				zone := &fakeZone{ServeMux: http.NewServeMux()}
+			start := func(token string) (*txttest.Zone, Provider) {
+				zone := txttest.NewZone()
 				server := httptest.NewServer(zone)
 				t.Cleanup(server.Close)
-				return zone, open(zone, server.URL, token)
+				return zone, open(server.URL, token)
 			}
 			zone, provider := start("right")
 			for _, step := range []struct{ change, want string }{
@@ -146,8 +50,8 @@ func TestProvidersChangeOnlyTheirValue(t *testing.T) {
 				if step.change[0] == '-' {
 					change = provider.Remove
 				}
-				if check(t, change(t.Context(), Record{challengeName, step.change[1:]})); fmt.Sprint(zone.values) != step.want {
-					t.Fatalf("after %s the zone has %s, not %s", step.change, zone.values, step.want)
+				if check(t, change(t.Context(), Record{challengeName, step.change[1:]})); fmt.Sprint(zone.Values()) != step.want {
+					t.Fatalf("after %s the zone has %s, not %s", step.change, zone.Values(), step.want)
 				}
 			}
 			_, provider = start("wrong")
