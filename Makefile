@@ -8,6 +8,7 @@ BENCH ?= .
 FUZZTIME ?= 30s
 KILLS ?= 1000
 FAULTS ?= 100
+BUILDS ?= 10000
 SEED ?= 1
 
 # One set of flags for every go command, so that they share the build cache.
@@ -32,7 +33,7 @@ VM_ROOT := ^TestScript/^(limit_memory|confinement)\b/root\b
 VM_ROOTLESS := ^TestScript/^(limit_memory|limit_undelegated)\b/rootless
 VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|GPUDeviceRules)|^TestNFS/^root\b|$(VM_ROOT)|$(VM_ROOTLESS)
 
-.PHONY: build demo test test-vm test-systemd test-kills test-faults test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
+.PHONY: build demo test test-vm test-systemd test-kills test-faults test-builds test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
 
 build:
 	@scripts/require build
@@ -60,6 +61,9 @@ test-kills: fixtures
 test-faults: fixtures
 	YOQ_TEST_FAULTS=$(FAULTS) YOQ_TEST_SEED=$(SEED) go test -v $(ISOLATED) -timeout 3h -run '^TestClusterIsLinearizable$$' ./test/e2e
 
+test-builds: fixtures
+	YOQ_TEST_BUILDS=$(BUILDS) YOQ_TEST_SEED=$(SEED) go test -v $(ISOLATED) -timeout 8h -run '^TestCachedBuildsEqualFreshOnes$$' ./test/e2e
+
 test-torch: fixtures
 	@scripts/require torch
 	YOQ_TEST_TORCH=1 YOQ_TEST_PATIENCE=2m go test -v $(ISOLATED) -timeout 30m -run '^TestTrainingSurvivesARank$$' ./test/e2e
@@ -68,7 +72,7 @@ test-gpu: fixtures
 	go test -v $(ISOLATED) -tags netgo,osusergo,gpu -run '^TestRealGPUs$$' ./test/e2e
 
 test-full: fixtures
-	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Full|S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
+	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Long|S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
 	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS)|^TestScript/^(limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)

@@ -15,9 +15,9 @@ import (
 	"github.com/ulikunitz/xz"
 	"golang.org/x/sys/unix"
 
-	"yoq/build/internal/tree"
 	"yoq/internal/compress"
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/tree"
 )
 
 func (s *stage) add(ctx context.Context, st *step, command *instructions.AddCommand) error {

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/build/internal/changes"
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 // parseChown resolves "user[:group]" by a tree's accounts. With no group, a

@@ -39,7 +39,10 @@ type Request struct {
 	Secrets map[string][]byte
 	SSH     map[string]string
 
-	NoCache   bool
+	NoCache bool
+	// StrictCache keys a RUN by all of its stage's files, not only those that it looked at.
+	StrictCache bool
+
 	CacheFrom []CacheLocation
 	CacheTo   []CacheLocation
 	// Files are each passed the image's files as a tar stream.
@@ -78,6 +81,7 @@ type builder struct {
 	used     map[string]result
 	mounts   map[string]bool
 	declared map[string]bool
+	warned   sync.Map // of texts
 }
 
 // Build builds an image and stores it. It stays for as long as lease. If only

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -34,6 +35,7 @@ type area string
 const (
 	stepArea     area = "steps"     // a key's result
 	listArea     area = "lists"     // the files of a layer, by diff ID
+	traceArea    area = "traces"    // what a RUN observed, by traceName
 	historyArea  area = "history"   // an instruction's last inputs, to explain a miss
 	downloadArea area = "downloads" // by checksum
 	mountArea    area = "mounts"    // RUN --mount=type=cache
@@ -47,6 +49,10 @@ func (c *Cache) path(a area, name string) string { return filepath.Join(c.dir, s
 func (c *Cache) locks() lock.Table               { return lock.Table(filepath.Join(c.dir, "locks")) }
 
 func hashName(text string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(text))) }
+
+func isKey(name string) bool {
+	return len(name) == 2*sha256.Size && strings.Trim(name, "0123456789abcdef") == ""
+}
 
 func (c *Cache) names(a area) ([]string, error) {
 	dir, err := os.Open(c.path(a, ""))
@@ -123,7 +129,7 @@ func (c *Cache) Roots() ([]image.Digest, error) {
 // Prune forgets what has not been used since a time, but no mount that is in use.
 func (c *Cache) Prune(since time.Time) error {
 	var errs error
-	for _, a := range []area{stepArea, listArea, historyArea, downloadArea, mountArea} {
+	for _, a := range []area{stepArea, listArea, traceArea, historyArea, downloadArea, mountArea} {
 		errs = errors.Join(errs, c.removeUnused(a, func(name string) bool {
 			// By the change time, since a download's modification time is its server's.
 			var st unix.Stat_t
@@ -160,7 +166,7 @@ type scratch struct {
 }
 
 func (c *Cache) newScratch() (*scratch, error) {
-	for _, a := range []area{stepArea, listArea, historyArea, downloadArea, mountArea, scratchArea} {
+	for _, a := range []area{stepArea, listArea, traceArea, historyArea, downloadArea, mountArea, scratchArea} {
 		if err := os.MkdirAll(c.path(a, ""), 0o700); err != nil {
 			return nil, err
 		}

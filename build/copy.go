@@ -12,7 +12,7 @@ import (
 
 	"yoq/build/internal/changes"
 	"yoq/build/internal/inputs"
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 // copying is one COPY or ADD.
@@ -200,7 +200,7 @@ func (s *stage) commit(ctx context.Context, st *step, set *changes.Set) error {
 	if err != nil {
 		return err
 	}
-	r, err := st.cachedOr(files, s.config.Config.WorkingDir, func() (result, error) {
+	r, err := st.cachedOr(s.dated(files), s.config.Config.WorkingDir, nil, func() (result, error) {
 		return s.addLayer(ctx, func(w io.Writer) error { return set.Write(ctx, w, s.epoch) })
 	})
 	if err == nil {

@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
-	"strings"
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -32,17 +31,29 @@ func (l CacheLocation) String() string { return cmp.Or(l.Ref, l.Dir) }
 func (l CacheLocation) archive() string { return filepath.Join(l.Dir, "cache.tar") }
 
 // An exported cache is an image, so any registry can hold it. Each layer is a
-// step's or a cache mount's, and a label says which.
+// step's or a cache mount's, or has the traces, and a label says which.
 const contentsLabel = "yoq.build.cache.v1"
 
 type contents struct {
 	Steps  map[string]exportedStep `json:"steps"`
 	Mounts map[string]int          `json:"mounts"`
+	Traces *int                    `json:"traces,omitempty"`
 }
 
 type exportedStep struct {
 	Layer   *int      `json:"layer"`
 	Created time.Time `json:"created"`
+	Trace   traceName `json:"trace,omitempty"`
+}
+
+func (c contents) traceNames() (names []traceName) {
+	for _, step := range c.Steps {
+		if step.Trace != "" {
+			names = append(names, step.Trace)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // mountEntry is the directory that holds a cache mount in its layer, and so
@@ -51,7 +62,7 @@ const mountEntry = "cache"
 
 // exportCache writes the steps that this build used, of every stage.
 func (b *builder) exportCache(ctx context.Context, to CacheLocation) error {
-	listed := contents{map[string]exportedStep{}, map[string]int{}}
+	listed := contents{Steps: map[string]exportedStep{}, Mounts: map[string]int{}}
 	config := v1.ConfigFile{OS: "linux", Architecture: runtime.GOARCH, RootFS: v1.RootFS{Type: "layers", DiffIDs: []v1.Hash{}}}
 	var layers []image.LayerRef
 	include := func(r result) *int {
@@ -62,7 +73,14 @@ func (b *builder) exportCache(ctx context.Context, to CacheLocation) error {
 		return new(len(layers) - 1)
 	}
 	for _, key := range slices.Sorted(maps.Keys(b.used)) {
-		listed.Steps[key] = exportedStep{include(b.used[key]), b.used[key].Created}
+		listed.Steps[key] = exportedStep{include(b.used[key]), b.used[key].Created, b.used[key].Trace}
+	}
+	if names := listed.traceNames(); len(names) > 0 {
+		r, err := b.addLayer(ctx, func(w io.Writer) error { return b.cache.packTraces(w, names) })
+		if err != nil {
+			return err
+		}
+		listed.Traces = include(r)
 	}
 	for _, id := range slices.Sorted(maps.Keys(b.mounts)) {
 		r, err := b.packMount(ctx, id)
@@ -150,19 +168,17 @@ func (b *builder) importCache(ctx context.Context, from CacheLocation) error {
 	}
 	// The names become files.
 	for _, name := range slices.AppendSeq(slices.Collect(maps.Keys(listed.Steps)), maps.Keys(listed.Mounts)) {
-		if len(name) != len(hashName("")) || strings.Trim(name, "0123456789abcdef") != "" {
+		if !isKey(name) {
 			return errNoCache
 		}
 	}
 	for key, exported := range listed.Steps {
-		if _, known := b.recall(key); known {
-			continue
+		if err := b.importStep(img, key, exported); err != nil {
+			return err
 		}
-		r := result{Created: exported.Created}
-		if exported.Layer != nil {
-			r.Layer = &image.LayerRef{Image: img.Digest, Index: *exported.Layer}
-		}
-		if err := b.cache.putRecord(key, r); err != nil {
+	}
+	if listed.Traces != nil {
+		if err := b.lease.ReadLayer(image.LayerRef{Image: img.Digest, Index: *listed.Traces}, b.cache.unpackTraces); err != nil {
 			return err
 		}
 	}
@@ -170,6 +186,27 @@ func (b *builder) importCache(ctx context.Context, from CacheLocation) error {
 		if err := b.createMount(id, func(dir string) (string, error) {
 			return b.unpackMount(ctx, image.LayerRef{Image: img.Digest, Index: position}, dir)
 		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *builder) importStep(img *image.Image, key string, exported exportedStep) error {
+	r, keys := result{Created: exported.Created, Trace: exported.Trace}, []string{key}
+	if exported.Layer != nil {
+		r.Layer = &image.LayerRef{Image: img.Digest, Index: *exported.Layer}
+	}
+	if r.Trace.valid() {
+		keys = append(keys, r.Trace.key())
+	} else if r.Trace != "" {
+		return errNoCache
+	}
+	for _, key := range keys {
+		if _, known := b.recall(key); known {
+			continue
+		}
+		if err := b.cache.putRecord(key, r); err != nil {
 			return err
 		}
 	}

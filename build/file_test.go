@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 func init() { _ = flag.Set("rapid.seed", "1") }

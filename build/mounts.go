@@ -18,7 +18,7 @@ import (
 
 	"yoq/build/internal/changes"
 	"yoq/build/internal/inputs"
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 // Mount is something that a [Command] sees, and that is no part of its layer.

@@ -48,6 +48,12 @@ func (b *builder) report(event Event) {
 
 func (b *builder) warn(text string) { b.report(Event{Kind: Warning, Text: text}) }
 
+func (b *builder) warnOnce(text string) {
+	if _, warned := b.warned.LoadOrStore(text, true); !warned {
+		b.warn(text)
+	}
+}
+
 func (s *step) tell(kind EventKind, text string) {
 	s.report(Event{kind, s.number, text, time.Since(s.started)})
 }

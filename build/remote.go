@@ -20,8 +20,8 @@ import (
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/opencontainers/go-digest"
 
-	"yoq/build/internal/tree"
 	"yoq/internal/asuser"
+	"yoq/internal/tree"
 )
 
 const (

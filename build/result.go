@@ -16,6 +16,8 @@ type result struct {
 	// Layer is nil if the step changed no file.
 	Layer   *image.LayerRef `json:"layer"`
 	Created time.Time       `json:"created"`
+	// Trace is empty unless it is known what the step looked at.
+	Trace traceName `json:"trace,omitempty"`
 
 	key    string
 	diffID image.Digest
@@ -50,49 +52,77 @@ func (b *builder) recall(key string) (result, bool) {
 	return r, true
 }
 
-// cachedOr returns the result that these inputs gave before, or else says why
-// there is none and has it made. dir is where the reason's paths start from.
-func (s *step) cachedOr(list inputs.List, dir string, produce func() (result, error)) (r result, err error) {
-	if s.epoch != nil {
-		list = inputs.Join(list, inputs.List{inputs.NewSetting(epochArg, s.epoch.String())})
+// dated adds the epoch, which every step depends on.
+func (b *builder) dated(list inputs.List) inputs.List {
+	if b.epoch == nil {
+		return list
 	}
+	return inputs.Join(list, inputs.List{inputs.NewSetting(epochArg, b.epoch.String())})
+}
+
+// cachedOr returns the result that these inputs gave before, or one of traces'
+// unless that is nil. Or else it says why there is none, and has it made. dir
+// is where the reason's paths start from.
+func (s *step) cachedOr(list inputs.List, dir string, traces *traces, produce func() (result, error)) (r result, err error) {
 	key, history := list.Key(), hashName(s.identity)
 	// Two stages with the same step share one result, or the next build would
 	// find only one of theirs.
 	s.cached = true
 	r, err = s.results.get(key, func() (result, error) {
-		if r, ok := s.recall(key); ok && !s.NoCache {
-			s.cache.touch(stepArea, key)
+		r, ok, reason := s.reuse(key, traces)
+		if ok {
 			return r, nil
+		} else if reason == "" {
+			reason = s.explainMiss(list, history, dir)
 		}
 		s.cached = false
-		s.tell(Missed, s.explainMiss(list, history, dir))
+		s.tell(Missed, reason)
 		r, err := produce()
-		if err != nil {
+		if r.key = key; err != nil {
 			return r, err
 		}
 		crash.Point("build.layer")
 		return r, s.cache.putRecord(key, r)
 	})
-	if r.key = key; err != nil {
+	if err != nil {
 		return r, err
 	}
-	s.cache.putList(historyArea, history, list)
+	if r.key == key {
+		s.cache.putList(historyArea, history, list)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.used[key] = r
+	s.used[r.key] = r
 	return r, nil
 }
 
-func (s *step) explainMiss(list inputs.List, history, dir string) string {
+// reuse never files what a trace finds under the key, so a strict build does not rest on traces.
+func (s *step) reuse(key string, traces *traces) (r result, ok bool, reason string) {
 	if s.NoCache {
-		return "--no-cache"
+		return r, false, "--no-cache"
 	}
+	r, ok = s.recall(key)
+	if r.key = key; !ok && traces != nil {
+		r, ok, reason = traces.find()
+	}
+	if ok {
+		if s.cache.touch(stepArea, r.key); r.Trace != "" {
+			s.cache.touch(stepArea, r.Trace.key())
+			s.cache.touch(traceArea, string(r.Trace))
+		}
+	}
+	return r, ok, reason
+}
+
+const pruned = "its layer was pruned"
+
+func (s *step) explainMiss(list inputs.List, history, dir string) string {
 	earlier, err := s.cache.list(historyArea, history)
 	if err != nil {
 		return "the instruction is new"
 	}
-	return cmp.Or(list.Explain(earlier, cmp.Or(dir, "/")), "its layer was pruned")
+	reason, _ := list.Explain(earlier, cmp.Or(dir, "/"))
+	return cmp.Or(reason, pruned)
 }
 
 // listLayer returns the files of a RUN's layer. One that was imported is read once.

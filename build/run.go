@@ -16,6 +16,7 @@ import (
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
 
 	"yoq/build/internal/inputs"
+	"yoq/build/internal/observed"
 	"yoq/internal/inroot"
 	"yoq/internal/inroot/tartree"
 )
@@ -34,6 +35,9 @@ type Command struct {
 	Mounts  []Mount
 	// Output takes both stdout and stderr.
 	Output io.Writer
+	// Traced, unless nil, wants to know what the command looked at in Lower. If it
+	// is not called, the step depends on all of that.
+	Traced func(Trace)
 }
 
 // running is one RUN while it is put together.
@@ -41,6 +45,7 @@ type running struct {
 	*stage
 	Command
 	inputs inputs.List
+	traces *traces // nil if the build is strict
 	// prepare is called, in order, only if the command is to run after all.
 	prepare []func() error
 	release []io.Closer
@@ -73,12 +78,18 @@ func (s *stage) run(ctx context.Context, st *step, command *instructions.RunComm
 	if err != nil {
 		return err
 	}
-	ran, err := st.cachedOr(inputs.Join(r.inputs, inputs.List{s.baseID}, changed), r.Dir, func() (result, error) { return r.execute(ctx, st) })
+	settings := s.dated(inputs.Join(r.inputs, inputs.List{s.baseID}))
+	if !s.StrictCache {
+		r.traces = &traces{s.builder, settings, observed.New(s.files(), changed), r.Dir}
+	}
+	ran, err := st.cachedOr(inputs.Join(settings, changed), r.Dir, r.traces, func() (result, error) { return r.executeTraced(ctx, st) })
 	if err != nil {
 		return err
 	}
 	for _, id := range r.feeds {
-		set(&s.fed, id, ran.key)
+		if set(&s.fed, id, ran.key); ran.Trace != "" && !s.StrictCache {
+			s.fed[id] = ran.Trace.key() // It is the same by whichever key the step is found.
+		}
 	}
 	s.push(ran, func() (inputs.List, error) { return s.listLayer(ran) })
 	return nil
@@ -118,6 +129,19 @@ func (r *running) setEnv() {
 			r.Env = append(r.Env, name+"="+r.Request.Args[name])
 		}
 	}
+}
+
+func (r *running) executeTraced(ctx context.Context, st *step) (result, error) {
+	if r.traces == nil {
+		return r.execute(ctx, st)
+	}
+	trace := Trace{Gap: errors.New("the backend does not trace")}
+	r.Traced = func(t Trace) { trace = t }
+	ran, err := r.execute(ctx, st)
+	if err == nil {
+		ran.Trace, err = r.traces.store(ran, trace)
+	}
+	return ran, err
 }
 
 func (r *running) execute(ctx context.Context, st *step) (result, error) {

@@ -16,8 +16,8 @@ import (
 
 	"yoq/build/internal/changes"
 	"yoq/build/internal/inputs"
-	"yoq/build/internal/tree"
 	"yoq/image"
+	"yoq/internal/tree"
 )
 
 // snapshot is an image in the making.

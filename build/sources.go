@@ -15,8 +15,8 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"yoq/build/internal/changes"
-	"yoq/build/internal/tree"
 	"yoq/image"
+	"yoq/internal/tree"
 )
 
 const imageScheme = "docker-image://"

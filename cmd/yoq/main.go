@@ -13,6 +13,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/keeper"
 	"yoq/internal/loader"
+	"yoq/internal/tracer"
 	"yoq/internal/view"
 )
 
@@ -33,6 +34,8 @@ func main() {
 		err = engine.RestartWhenDue(ctx, args[1], args[2])
 	case args[0] == engine.MonitorProcess && len(args) == 2:
 		err = app.Monitor(ctx, args[1])
+	case args[0] == tracer.ProcessName:
+		err = tracer.Serve(args[1:])
 	case args[0] == doctor.ProbeProcess && len(args) == 2:
 		err = doctor.Probe(args[1])
 	default:

@@ -14,6 +14,8 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/lock"
+	"yoq/internal/thread"
+	"yoq/internal/tracer"
 )
 
 // buildBackend runs a build's steps on the one launch path.
@@ -43,6 +45,10 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 	}
 	defer held.Close()
 	steps := slices.Insert(l.steps(), 1, step{"secrets", func(context.Context) error { return l.writeSecrets(command.Mounts) }, nil})
+	if command.Traced != nil {
+		finish := l.trace(steps, command.Traced)
+		defer func() { err = errors.Join(err, finish()) }()
+	}
 	if err := runSteps(ctx, append(steps, step{"start", l.start, nil})); err != nil {
 		return err
 	}
@@ -61,6 +67,32 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 		return fmt.Errorf("the command failed with status %d; its output is above", exit.Code)
 	}
 	return err
+}
+
+// trace has the step "fork" put a tracer's layer on top, if it can. finish reports what that has seen.
+func (l *launch) trace(steps []step, report func(build.Trace)) (finish func() error) {
+	var started *tracer.Tracer
+	steps[slices.IndexFunc(steps, func(s step) bool { return s.name == "fork" })].do = func(ctx context.Context) error {
+		return thread.Spare(func() (err error) {
+			dir := filepath.Join(l.run.Container(l.id), "tracer")
+			if started, err = tracer.Start(dir, l.lower); err != nil {
+				report(build.Trace{Gap: err})
+			} else {
+				l.lower, l.traced = append(slices.Clip(l.lower), dir), true
+			}
+			return l.fork(ctx)
+		})
+	}
+	return func() error {
+		if started == nil {
+			return nil
+		}
+		trace, err := started.Finish()
+		if err == nil {
+			report(build.Trace(trace))
+		}
+		return err
+	}
 }
 
 func secretFile(runDir string, mount int) string {

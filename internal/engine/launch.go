@@ -38,6 +38,7 @@ type launch struct {
 	// The overlay's directories; the lower are bottom first.
 	lower       []string
 	upper, work string
+	traced      bool // The top lower one is a tracer's.
 	// buildStep is set for a container with no row or log, which ends with its launcher.
 	buildStep bool
 	console   Console

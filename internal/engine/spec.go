@@ -104,6 +104,10 @@ func (l *launch) rootMount() specs.Mount {
 		// Otherwise the unmount syncs the whole disk, for files about to be deleted.
 		options = append(options, "volatile")
 	}
+	if l.traced {
+		// To number a listing's entries it would look each up, so that all counted as read.
+		options = append(options, "xino=off")
+	}
 	for _, dir := range slices.Backward(l.lower) {
 		options = append(options, "lowerdir+="+dir)
 	}

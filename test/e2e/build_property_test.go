@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -16,23 +17,47 @@ import (
 	"yoq/test/testhost"
 )
 
-// Each RUN writes down what it saw, so a stale hit shows in the files.
+// In these, each @ stands for a path and each # for a digit.
 var (
-	randomInstructions = []string{
-		"COPY a /w/", "COPY b /w/a", "COPY d /w/d", "COPY * /w/all/", "COPY --chown=5 --chmod=600 b /w/", "COPY --link d /w/d",
-		"ENV V=1", "ENV V=2", "LABEL l=1", "WORKDIR /w/d", "WORKDIR /w", "USER 0:7",
-		"RUN rm -rf /w/d", "RUN rm -rf /w/d && mkdir -p /w/d", "RUN rm -f /w/a /etc/group", "RUN ln -f /w/a /w/b; true",
-		"RUN rm -rf /w/all; ln -s d /w/all; true", "RUN --mount=target=/m cat /m/a >>/mounted; true",
-		observe, observe, observe,
-	}
+	randomPaths = []string{"a", "a", "b", "d", "d/x", "d/y", "d/e", "d/e/z", "l", "l/x"}
 	randomEdits = []string{
-		"echo $0 >a", "echo $0 >b", "echo $0 >d/$0", "rm -f d/[0-9]", "touch a b d", "chmod 6$0$0 b", "chmod 7$0$0 d",
-		"ln -f a d/x", "rm -f d/x; cp a d/x", "ln -sfn $0 d/link", "echo d/$0 >.dockerignore", "true",
+		"echo # >@", "echo # >@", "echo # >>@", "rm -rf @", "rm -f @; mkdir -p @", "touch @", "chmod 7#5 @", "mv @ @", "ln -f @ @",
+		"ln -sfn @ l", "cp @ copy; mv copy @", "echo @ >.dockerignore",
+	}
+	randomInstructions = []string{
+		"COPY . /w/", "COPY [a] /w/@", "COPY * /w/d/", "COPY --chown=# --chmod=75# [ab] /w/", "COPY --link . /w/d", "COPY [a] /etc/motd",
+		"ENV V=#", "LABEL l=#", "USER 0:#", "RUN --mount=target=/m cat /m/@ >mounted; true",
+	}
+	// A directory's link count, size and order are left out: they show only how layers are stacked.
+	randomCommands = []string{
+		"cat @", "cat @", "test -e @", "test -d @", "stat -c '%N %a %u %g' @", "test -f @ && stat -c '%s %h' @", "test @ -ef @", "readlink @",
+		"ls @", "echo *", "echo @/*", "cat d/*", "find . | sort", "cd @ && pwd -P", "cat /etc/motd", "echo /etc/*", "id",
+		"echo # >@", "echo # >>@", "set -C; echo # >@", "rm @", "rm -rf @", "rm -rf @; mkdir @", "rmdir @", "mkdir -p @", "mv @ @", "cp -a @ @",
+		"ln @ @", "ln -sfn @ @", "chmod 7#0 @", "chmod g+s @", "chown -h #:# @", "touch @", "rm /etc/group", "echo # >/etc/motd", "chmod 75# /etc",
 	}
 )
 
-// A directory's link count is left out: overlayfs gives 1 for one that spans layers.
-const observe = `RUN (echo $V $PWD $(id -g); ls /etc; find /w | sort | xargs stat -c '%N %a %u'; find /w -type f -links +1 | sort; find /w -type f | sort | xargs cat) 2>&1 | md5sum >>/seen`
+// A dice fills in those templates.
+type dice struct{ *rand.Rand }
+
+func (d dice) pick(choices []string) string { return choices[d.IntN(len(choices))] }
+
+func (d dice) fill(templates []string) string {
+	return regexp.MustCompile(`[@#]`).ReplaceAllStringFunc(d.pick(templates), func(mark string) string {
+		if mark == "#" {
+			return fmt.Sprint(d.IntN(3))
+		}
+		return d.pick(randomPaths)
+	})
+}
+
+// instruction has each RUN write down what it saw, so a stale hit shows in the files.
+func (d dice) instruction() string {
+	if d.IntN(4) == 0 {
+		return d.fill(randomInstructions)
+	}
+	return fmt.Sprintf("RUN (%s; echo $?; %s; echo $? $V) >/seen%d 2>/dev/null", d.fill(randomCommands), d.fill(randomCommands), d.IntN(9))
+}
 
 // listing describes an archive's files, less their times.
 func listing(t *testing.T, archive string) []string {
@@ -49,40 +74,50 @@ func listing(t *testing.T, archive string) []string {
 	}
 }
 
-// TestCachedBuildsEqualFreshOnes edits a context and a Dockerfile at random.
-// YOQ_TEST_BUILDS and YOQ_TEST_SEED choose how often and how.
+var hitAfterMiss = regexp.MustCompile(`(?s)cache miss.*\] RUN [^\n]*\n#\d+ CACHED`)
+
+// TestCachedBuildsEqualFreshOnes edits a context and a Dockerfile at random. YOQ_TEST_BUILDS and
+// YOQ_TEST_SEED choose how often and how. The fresh builds are not traced, and have a cache of their own.
 func TestCachedBuildsEqualFreshOnes(t *testing.T) {
-	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 6), numberFromEnv(t, "YOQ_TEST_SEED", 1)
-	config := testhost.Config{Timeout: 6*testhost.Patience + time.Duration(rounds)*10*time.Second}
+	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 200)/2, numberFromEnv(t, "YOQ_TEST_SEED", 1)
+	config := testhost.Config{Offline: true, Timeout: 6*testhost.Patience + time.Duration(rounds)*5*time.Second}
 	testhost.Both(t, config, func(t *testing.T, h *testhost.Host) {
-		random := rand.New(rand.NewPCG(uint64(seed), uint64(h.UID())))
-		pick := func(choices []string) string { return choices[random.IntN(len(choices))] }
-		h.Output(h.Command("sh", "-c", "mkdir -p ctx/d; touch ctx/a ctx/b"))
-		lines, hits := []string{"COPY a /w/", "COPY d /w/d", pick(randomInstructions), pick(randomInstructions)}, 0
-		for range rounds {
-			switch i, j := random.IntN(len(lines)), random.IntN(len(lines)); random.IntN(4) {
-			case 0:
+		d := dice{rand.New(rand.NewPCG(uint64(seed), uint64(h.UID())))}
+		var lines []string
+		hits, failures := 0, 0
+		for round := range rounds {
+			edit := d.fill(randomEdits) + "; true"
+			switch i, j := d.IntN(3), d.IntN(3); {
+			case round%10 == 0 || lines == nil:
+				edit = "find . -mindepth 1 -delete; mkdir -p d/e; echo >a; echo >d/x; ln -s d l"
+				lines = []string{d.instruction(), d.instruction(), d.instruction()}
+			case d.IntN(4) == 0:
 				lines[i], lines[j] = lines[j], lines[i]
-			case 1:
-				lines[i] = pick(randomInstructions)
-			case 2:
-				lines = slices.Insert(lines[len(lines)/8:], min(i, len(lines)-1), pick(randomInstructions))
+			case d.IntN(4) == 0:
+				lines[i] = d.instruction()
 			}
-			edit := pick(randomEdits)
-			h.Output(h.Command("sh", "-c", "cd ctx; "+edit, fmt.Sprint(random.IntN(3))))
-			dockerfile := "FROM " + testhost.Busybox + "\n" + strings.Join(lines, "\n") + "\n" + observe + "\n"
+			h.Output(h.Command("sh", "-c", "mkdir -p ctx; cd ctx; "+edit))
+			dockerfile := "FROM " + testhost.Busybox + "\nWORKDIR /w\nCOPY . .\n" + strings.Join(lines, "\n") + "\n"
 			check(t, os.WriteFile(filepath.Join(h.Work, "Dockerfile"), []byte(dockerfile), 0o644))
 
 			args := []string{"build", "--network", "none", "-f", "Dockerfile", "-o", "-", "ctx"}
-			cached, fresh := h.Try(h.Command("yoq", args...)), h.Try(h.Command("yoq", append(args, "--no-cache")...))
+			reference := h.Command("yoq", append(args, "--no-cache", "--cache=strict")...)
+			reference.Env = append(reference.Env, "YOQ_HOME="+filepath.Join(h.Work, "reference"))
+			cached, fresh := h.Try(h.Command("yoq", args...)), h.Try(reference)
 			if a, b := listing(t, cached.Stdout), listing(t, fresh.Stdout); cached.Status != fresh.Status || !slices.Equal(a, b) {
 				differing := slices.DeleteFunc(slices.Concat(a, b), func(line string) bool { return slices.Contains(a, line) && slices.Contains(b, line) })
-				t.Fatalf("after %q, these differ:\n%s\ncached:\n%s\nfresh:\n%s", edit, strings.Join(differing, "\n"), cached.Stderr, fresh.Stderr)
+				t.Fatalf("in round %d, after %q, these differ:\n%s\ncached:\n%s\nfresh:\n%s", round, edit, strings.Join(differing, "\n"), cached.Stderr, fresh.Stderr)
+			} else if strings.Contains(cached.Stderr, "cannot trace") {
+				t.Fatal(cached.Stderr)
 			}
-			hits += strings.Count(cached.Stderr, "CACHED")
+			if cached.Status != 0 { // A COPY has met a file where it wants a directory.
+				lines, failures = nil, failures+1
+			} else if hitAfterMiss.MatchString(cached.Stderr) {
+				hits++
+			}
 		}
-		if hits == 0 {
-			t.Error("the cache was never used")
+		if t.Logf("of %d builds, %d reused a RUN after a miss, and %d failed either way", rounds, hits, failures); hits < rounds/10 || failures > rounds/4 {
+			t.Error("that shows too little")
 		}
 	})
 }

@@ -20,10 +20,10 @@ import (
 
 // These take too long for CI.
 
-func TestFullTrainingOnRootlessAgents(t *testing.T) { testTrainingSurvivesARank(t, true) }
+func TestLongTrainingOnRootlessAgents(t *testing.T) { testTrainingSurvivesARank(t, true) }
 
-// TestFullTables makes 250,000 flows to the last of 16,000 services, and drains its backend, which then gets only flows that are remembered.
-func TestFullTables(t *testing.T) {
+// TestLongTables makes 250,000 flows to the last of 16,000 services, and drains its backend, which then gets only flows that are remembered.
+func TestLongTables(t *testing.T) {
 	const services, ports = 16_000, 500
 	testhost.AllModes(t, testhost.Config{Timeout: 10 * time.Minute}, func(t *testing.T, h *testhost.Host) {
 		var aliases []string
@@ -59,7 +59,7 @@ func TestFullTables(t *testing.T) {
 	})
 }
 
-func TestFullAPITimeLimits(t *testing.T) {
+func TestLongAPITimeLimits(t *testing.T) {
 	testhost.Both(t, testhost.Config{Offline: true, Timeout: 5 * time.Minute}, func(t *testing.T, h *testhost.Host) {
 		const large = 64 << 20 // more than the sockets hold
 		s := startServe(t, h)

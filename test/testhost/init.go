@@ -58,13 +58,16 @@ func mountPrivately(dir string) error {
 	if err != nil {
 		return err
 	}
+	return errors.Join(openDevice("/dev/net/tun", 200), openDevice("/dev/fuse", 229))
+}
 
-	// udev lets everyone open the tun device, but not every machine runs udev.
-	const tun = "/run/tun"
-	if err := unix.Mknod(tun, unix.S_IFCHR, int(unix.Mkdev(10, 200))); err != nil {
-		return fmt.Errorf("make %s: %w", tun, err)
+// openDevice lets everyone open a miscellaneous device. udev does so for these, but not every machine runs udev.
+func openDevice(path string, minor uint32) error {
+	node := filepath.Join("/run", filepath.Base(path))
+	if err := unix.Mknod(node, unix.S_IFCHR, int(unix.Mkdev(10, minor))); err != nil {
+		return fmt.Errorf("make %s: %w", node, err)
 	}
-	return errors.Join(os.Chmod(tun, 0o666), mount(tun, "/dev/net/tun", "", unix.MS_BIND, ""))
+	return errors.Join(os.Chmod(node, 0o666), mount(node, path, "", unix.MS_BIND, ""))
 }
 
 // mountCopy shows original at target, and keeps all changes to it in scratch.

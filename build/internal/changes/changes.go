@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/build/internal/inputs"
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 // Owner is a user and a group.

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"yoq/build/internal/tree"
+	"yoq/internal/tree"
 )
 
 // Copy says how files are copied. Its paths are relative to what is copied.

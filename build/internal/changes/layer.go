@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/build/internal/inputs"
-	"yoq/build/internal/tree"
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/tree"
 )
 
 const bufferSize = 128 << 10

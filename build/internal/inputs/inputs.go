@@ -26,7 +26,9 @@ const (
 	File     Kind = 'f' // anything but a directory
 	Dir      Kind = 'd'
 	Opaque   Kind = 'o' // a directory that hides what lower layers have in it
-	Whiteout Kind = 'w'
+	Whiteout Kind = 'w' // a path with nothing there
+	Listing  Kind = 'l' // says that all of a directory's entries are in the list
+	Entry    Kind = 'e' // a file of which only the name and the type count
 )
 
 // Sum is a SHA-256 digest.
@@ -137,9 +139,9 @@ func hiddenBy(above map[string]Kind, name string) bool {
 	return false
 }
 
-// Explain says how l differs from an earlier list, or returns "" if it does
-// not. Files beneath dir are named from there.
-func (l List) Explain(earlier List, dir string) string {
+// Explain says how l differs from an earlier list, and in how many items. The
+// text is "" if it does not. Files beneath dir are named from there.
+func (l List) Explain(earlier List, dir string) (text string, count int) {
 	type difference struct {
 		Item
 		verb string
@@ -152,24 +154,26 @@ func (l List) Explain(earlier List, dir string) string {
 		case len(l) == 0 || earlier[0].Name < l[0].Name:
 			found, earlier = append(found, difference{earlier[0], "removed"}), earlier[1:]
 		default:
-			if l[0] != earlier[0] {
+			if earlier[0].Kind == Whiteout && l[0].Kind != Whiteout {
+				found = append(found, difference{l[0], "added"})
+			} else if l[0] != earlier[0] {
 				found = append(found, difference{l[0], "changed"})
 			}
 			l, earlier = l[1:], earlier[1:]
 		}
 	}
 	if len(found) == 0 {
-		return ""
+		return "", 0
 	}
 	// A setting is likelier to be the cause than a file, and a file than its directory.
-	rank := map[Kind]int{Setting: 0, File: 1, Whiteout: 1, Dir: 2, Opaque: 2}
+	rank := map[Kind]int{Setting: 0, File: 1, Whiteout: 1, Entry: 1, Dir: 2, Opaque: 2}
 	first := slices.MinFunc(found, func(a, b difference) int { return rank[a.Kind] - rank[b.Kind] })
 	if first.Kind == Whiteout {
 		first.verb = map[string]string{"added": "removed", "changed": "removed", "removed": "added"}[first.verb]
 	}
-	text := strings.TrimPrefix(first.Name, strings.TrimSuffix(dir, "/")+"/") + " " + first.verb
+	text = strings.TrimPrefix(first.Name, strings.TrimSuffix(dir, "/")+"/") + " " + first.verb
 	if len(found) > 1 {
 		text += fmt.Sprintf(", and %d more", len(found)-1)
 	}
-	return text
+	return text, len(found)
 }

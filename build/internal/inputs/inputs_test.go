@@ -69,7 +69,7 @@ func TestExplain(t *testing.T) {
 		"/etc removed":                 Join(before, List{{Name: "/etc", Kind: Whiteout}}),
 		"the user changed, and 1 more": {before[0], NewSetting("the user", "b")},
 	} {
-		if got := after.Explain(before, "/src"); got != want {
+		if got, _ := after.Explain(before, "/src"); got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}

@@ -15,6 +15,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"yoq/internal/inroot/tartree"
 )
 
 // Tree is a read-only file tree. It is safe for concurrent use.
@@ -237,6 +239,16 @@ func (t *Tree) Glob(pattern string) ([]string, error) {
 
 // Open opens a regular file.
 func (n *Node) Open() (*os.File, error) { return OpenHost(n.Host) }
+
+// Xattrs returns those extended attributes of a directory or a regular file that a layer can hold.
+func (n *Node) Xattrs() (map[string]string, error) {
+	f, err := n.Open()
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return tartree.ReadXattrs(f)
+}
 
 // OpenHost opens a file that was seen to be regular, or a directory. If it has
 // become something else since, it is neither followed nor waited for.
