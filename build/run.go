@@ -5,12 +5,14 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
@@ -35,8 +37,8 @@ type Command struct {
 	Mounts  []Mount
 	// Output takes both stdout and stderr.
 	Output io.Writer
-	// Traced, unless nil, wants to know what the command looked at in Lower. If it
-	// is not called, the step depends on all of that.
+	// Traced, unless nil, wants to know what the command looked at in Lower. It is
+	// called at most once; if never, the step depends on all of that.
 	Traced func(Trace)
 }
 
@@ -135,13 +137,24 @@ func (r *running) executeTraced(ctx context.Context, st *step) (result, error) {
 	if r.traces == nil {
 		return r.execute(ctx, st)
 	}
-	trace := Trace{Gap: errors.New("the backend does not trace")}
-	r.Traced = func(t Trace) { trace = t }
-	ran, err := r.execute(ctx, st)
-	if err == nil {
-		ran.Trace, err = r.traces.store(ran, trace)
+	var observing sync.WaitGroup // while the layer is packed
+	var name traceName
+	var seen inputs.List
+	gap := errors.New("the backend does not trace")
+	r.Traced = func(t Trace) {
+		if gap = t.Gap; gap == nil {
+			observing.Go(func() { name, seen, gap = r.traces.observe(t.Paths) })
+		}
 	}
-	return ran, err
+	ran, err := r.execute(ctx, st)
+	if observing.Wait(); err != nil {
+		return ran, err
+	} else if gap != nil {
+		r.warnOnce(fmt.Sprintf("cannot trace what RUN reads (%v), so a change to any file runs it again; --cache=strict asks for that", gap))
+		return ran, nil
+	}
+	ran.Trace = name
+	return ran, r.traces.store(ran, seen)
 }
 
 func (r *running) execute(ctx context.Context, st *step) (result, error) {

@@ -4,7 +4,6 @@ import (
 	"archive/tar"
 	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -95,23 +94,17 @@ func (t *traces) find() (_ result, ok bool, reason string) {
 	return result{}, false, reason
 }
 
-// store files a result under its trace, and returns that's name. Without a whole trace it warns instead.
-func (t *traces) store(r result, trace Trace) (traceName, error) {
-	name, seen, err := t.observe(trace.Paths)
-	if err = cmp.Or(trace.Gap, err); err != nil {
-		t.warnOnce(fmt.Sprintf("cannot trace what RUN reads (%v), so a change to any file runs it again; --cache=strict asks for that", err))
-		return "", nil
+// store files a result under its trace.
+func (t *traces) store(r result, seen inputs.List) error {
+	if err := t.cache.putRecord(r.Trace.key(), r); err != nil {
+		return err
 	}
-	r.Trace = name
-	if err := t.cache.putRecord(name.key(), r); err != nil {
-		return "", err
-	}
-	t.cache.putList(traceArea, string(name), seen)
+	t.cache.putList(traceArea, string(r.Trace), seen)
 	stored := t.stored()
 	for _, old := range stored[min(maxTraces, len(stored)):] {
 		_ = os.Remove(t.cache.path(traceArea, old)) // or else by Prune
 	}
-	return name, nil
+	return nil
 }
 
 // packTraces writes those that are still there as a tar archive.

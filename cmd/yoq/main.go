@@ -35,7 +35,7 @@ func main() {
 	case args[0] == engine.MonitorProcess && len(args) == 2:
 		err = app.Monitor(ctx, args[1])
 	case args[0] == tracer.ProcessName:
-		err = tracer.Serve(args[1:])
+		err = tracer.Serve()
 	case args[0] == doctor.ProbeProcess && len(args) == 2:
 		err = doctor.Probe(args[1])
 	default:

@@ -3,6 +3,8 @@ package app
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -52,5 +54,11 @@ func inParallel[T any](items []T, act func(T) error) error {
 		all.Go(func() { errs[i] = act(item) })
 	}
 	all.Wait()
-	return errors.Join(errs...)
+	said := map[string]bool{} // Replicas mostly fail alike.
+	return errors.Join(slices.DeleteFunc(errs, func(err error) bool {
+		text := fmt.Sprint(err)
+		repeated := said[text]
+		said[text] = true
+		return repeated
+	})...)
 }

@@ -10,6 +10,7 @@ import (
 	"yoq/image"
 	"yoq/internal/atomicfile"
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/tracer"
 )
 
 // BuildRequest asks for an image, and says where it is to go.
@@ -75,7 +76,9 @@ func (e *Engine) Build(ctx context.Context, req BuildRequest) (*image.Image, err
 			})
 		}
 	}
-	img, err := build.Build(ctx, buildBackend{e, lease, req.Pull}, lease, e.builds, req.Request)
+	backend := buildBackend{e, lease, req.Pull, new(tracer.Tracer)}
+	defer backend.tracer.Close()
+	img, err := build.Build(ctx, backend, lease, e.builds, req.Request)
 	if img == nil {
 		return nil, err
 	}

@@ -21,8 +21,9 @@ import (
 // buildBackend runs a build's steps on the one launch path.
 type buildBackend struct {
 	*Engine
-	lease *image.Lease
-	pull  bool
+	lease  *image.Lease
+	pull   bool
+	tracer *tracer.Tracer
 }
 
 func (b buildBackend) Image(ctx context.Context, name, platform string, warn func(string)) (*image.Image, error) {
@@ -46,7 +47,7 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 	defer held.Close()
 	steps := slices.Insert(l.steps(), 1, step{"secrets", func(context.Context) error { return l.writeSecrets(command.Mounts) }, nil})
 	if command.Traced != nil {
-		finish := l.trace(steps, command.Traced)
+		finish := l.trace(b.tracer, steps, command.Traced)
 		defer func() { err = errors.Join(err, finish()) }()
 	}
 	if err := runSteps(ctx, append(steps, step{"start", l.start, nil})); err != nil {
@@ -70,12 +71,12 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 }
 
 // trace has the step "fork" put a tracer's layer on top, if it can. finish reports what that has seen.
-func (l *launch) trace(steps []step, report func(build.Trace)) (finish func() error) {
-	var started *tracer.Tracer
+func (l *launch) trace(by *tracer.Tracer, steps []step, report func(build.Trace)) (finish func() error) {
+	var mounted *tracer.Mounted
 	steps[slices.IndexFunc(steps, func(s step) bool { return s.name == "fork" })].do = func(ctx context.Context) error {
 		return thread.Spare(func() (err error) {
 			dir := filepath.Join(l.run.Container(l.id), "tracer")
-			if started, err = tracer.Start(dir, l.lower); err != nil {
+			if mounted, err = by.Mount(dir, l.lower); err != nil {
 				report(build.Trace{Gap: err})
 			} else {
 				l.lower, l.traced = append(slices.Clip(l.lower), dir), true
@@ -84,10 +85,10 @@ func (l *launch) trace(steps []step, report func(build.Trace)) (finish func() er
 		})
 	}
 	return func() error {
-		if started == nil {
+		if mounted == nil {
 			return nil
 		}
-		trace, err := started.Finish()
+		trace, err := mounted.Finish()
 		if err == nil {
 			report(build.Trace(trace))
 		}

@@ -2,11 +2,7 @@ package tracer
 
 import (
 	"fmt"
-	"io"
-	"maps"
-	"os"
 	"path"
-	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -23,24 +19,6 @@ const (
 	// maxBytes bounds the paths of one trace. It is about a million.
 	maxBytes = 64 << 20
 )
-
-// Serve is the tracer's process. It writes the trace when its input ends.
-func Serve(layers []string) error {
-	l := newLayer(tree.Layers(layers...))
-	server, err := fuse.NewServer(l, "/dev/fd/3", &fuse.MountOptions{
-		DisableXAttrs: true, DisableReadDirPlus: true, DisableSplice: true, MaxWrite: 4096,
-	})
-	if err != nil {
-		return err
-	}
-	go server.Serve()
-	if _, err := io.Copy(io.Discard, os.Stdin); err != nil {
-		return err
-	}
-	l.mu.Lock() // It stays locked, so nothing is answered that the trace lacks.
-	_, err = io.WriteString(os.Stdout, Trace{slices.Sorted(maps.Keys(l.seen)), l.gap}.encode())
-	return err
-}
 
 // A layer has a tree's directories, empty. To say that it lacks one is always
 // safe for the container, but then the layer hears of nothing beneath it.

@@ -7,17 +7,20 @@
 package tracer
 
 import (
-	"bytes"
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/fdpass"
 	"yoq/internal/userns"
 )
 
@@ -39,42 +42,74 @@ type Trace struct {
 	Gap error
 }
 
-// Tracer is a running one.
+// A Tracer serves any number of layers from one process, which its first Mount starts.
 type Tracer struct {
-	cmd            *exec.Cmd
-	running        io.Closer // Its input: it ends when that does.
-	output, stderr bytes.Buffer
+	mu      sync.Mutex
+	cmd     *exec.Cmd
+	control *fdpass.Conn // The process ends when this does.
 }
 
-// Start mounts on dir a layer to put on top of layers, which are bottom first.
+func (t *Tracer) start() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.cmd != nil {
+		return nil
+	}
+	control, far, err := fdpass.Pair()
+	if err != nil {
+		return err
+	}
+	defer far.Close()
+	cmd := &exec.Cmd{
+		Path: "/proc/self/exe", Args: []string{ProcessName}, Env: userns.Environ(), Stdin: far, Stderr: os.Stderr,
+		SysProcAttr: &syscall.SysProcAttr{Setpgid: true}, // Ctrl-C is for the launcher.
+	}
+	if err := cmd.Start(); err != nil {
+		return errors.Join(fmt.Errorf("start the tracer: %w", err), control.Close())
+	}
+	t.cmd, t.control = cmd, control
+	return nil
+}
+
+// Close ends the process, if there is one.
+func (t *Tracer) Close() {
+	if t.cmd != nil {
+		_, _ = t.control.Close(), t.cmd.Wait() // Each layer has had its own verdict.
+	}
+}
+
+// Mounted is one container's layer.
+type Mounted struct{ conn *fdpass.Conn }
+
+// Mount mounts on dir a layer to put on top of layers, which are bottom first.
 // It moves the thread, which must be a spare one, to a new mount namespace. So
 // only processes that the thread starts see the layer, and it goes with them.
-func Start(dir string, layers []string) (*Tracer, error) {
+func (t *Tracer) Mount(dir string, layers []string) (*Mounted, error) {
 	if len(layers) > maxLayers {
 		return nil, fmt.Errorf("there are more than %d layers", maxLayers)
 	}
-	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0) // Go's poller must not see it unmounted.
+	device, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, &os.PathError{Op: "open", Path: "/dev/fuse", Err: err}
 	}
-	device := os.NewFile(uintptr(fd), "/dev/fuse")
-	defer device.Close()
-	if err := mount(dir, fd); err != nil {
+	defer unix.Close(device)
+	if err := t.start(); err != nil {
+		return nil, err
+	} else if err := mount(dir, device); err != nil {
 		return nil, err
 	}
-	t := new(Tracer)
-	t.cmd = &exec.Cmd{
-		Path: "/proc/self/exe", Args: append([]string{ProcessName}, layers...), Env: userns.Environ(),
-		Stdout: &t.output, Stderr: &t.stderr, ExtraFiles: []*os.File{device},
-		SysProcAttr: &syscall.SysProcAttr{Setpgid: true}, // Ctrl-C is for the launcher.
+	conn, far, err := fdpass.Pair()
+	if err != nil {
+		return nil, err
 	}
-	if t.running, err = t.cmd.StdinPipe(); err == nil {
-		err = t.cmd.Start()
+	err = errors.Join(t.control.SendFDs([]byte{0}, []int{device, int(far.Fd())}), far.Close())
+	if err == nil {
+		err = writeList(conn, layers)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("start the tracer: %w", err)
+		return nil, errors.Join(fmt.Errorf("reach the tracer: %w", err), conn.Close())
 	}
-	return t, nil
+	return &Mounted{conn}, nil
 }
 
 func mount(dir string, device int) error {
@@ -91,27 +126,33 @@ func mount(dir string, device int) error {
 	return os.NewSyscallError("mount FUSE", unix.Mount(ProcessName, dir, "fuse", unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV, options))
 }
 
-// Finish ends the tracer. After an error, the container may have been refused files that are there.
-func (t *Tracer) Finish() (Trace, error) {
-	_ = t.running.Close()
-	if err := t.cmd.Wait(); err != nil {
-		return Trace{}, fmt.Errorf("the tracer failed: %w %.200s; build again, or with --cache=strict", err, &t.stderr)
+// Finish is for when the container has ended. After an error, that may have been refused files that are there.
+func (m *Mounted) Finish() (Trace, error) {
+	defer m.conn.Close()
+	_ = m.conn.CloseWrite() // If that fails, so will the reads.
+	reply := bufio.NewReader(m.conn)
+	gaps, gapsErr := readList(reply)
+	paths, pathsErr := readList(reply)
+	if gapsErr != nil || pathsErr != nil {
+		return Trace{}, errors.New("the tracer has died; build again, or with --cache=strict")
+	} else if len(gaps) > 0 {
+		return Trace{Gap: errors.New(gaps[0])}, nil
 	}
-	return decode(t.output.String()), nil
+	return Trace{Paths: paths}, nil
 }
 
-// encode gives the gap and then the paths, with NULs between.
-func (t Trace) encode() string {
-	if t.Gap != nil {
-		return t.Gap.Error()
-	}
-	return strings.Join(append([]string{""}, t.Paths...), "\x00")
+// writeList ends each text with a NUL, and the list with an empty text.
+func writeList(w io.Writer, list []string) error {
+	_, err := io.WriteString(w, strings.Join(append(slices.Clip(list), "", ""), "\x00"))
+	return err
 }
 
-func decode(text string) Trace {
-	fields := strings.Split(text, "\x00")
-	if fields[0] != "" {
-		return Trace{Gap: errors.New(fields[0])}
+func readList(r *bufio.Reader) (list []string, _ error) {
+	for {
+		text, err := r.ReadString(0)
+		if err != nil || len(text) == 1 {
+			return list, err
+		}
+		list = append(list, text[:len(text)-1])
 	}
-	return Trace{Paths: fields[1:]}
 }

@@ -126,6 +126,31 @@ func (n *Node) names() ([]string, error) {
 	return slices.Compact(all), nil
 }
 
+// Types returns the types of a directory's entries by name. For layers it is quicker than [Tree.Each], as it asks about few.
+func (t *Tree) Types(dir *Node) (map[string]fs.FileMode, error) {
+	types := map[string]fs.FileMode{}
+	for _, host := range slices.Backward(dir.merged) {
+		entries, err := os.ReadDir(host)
+		if err != nil {
+			return nil, err
+		}
+		for _, entry := range entries {
+			types[entry.Name()] = entry.Type()
+		}
+	}
+	for name, kind := range types {
+		if kind&fs.ModeCharDevice == 0 && t.ignored == nil { // Nothing else can be hidden.
+			continue
+		}
+		if n, err := t.Child(dir, name); err != nil {
+			return nil, err
+		} else if n == nil {
+			delete(types, name)
+		}
+	}
+	return types, nil
+}
+
 // Each passes visit the entries of a directory whose names pass want, in order.
 func (t *Tree) Each(dir *Node, want func(name string) bool, visit func(*Node) error) error {
 	names, err := dir.names()

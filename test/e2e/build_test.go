@@ -186,6 +186,29 @@ func TestInterruptedBuild(t *testing.T) {
 	})
 }
 
+// Without its tracer a step is refused files that are there, and what it makes of that must not be kept.
+func TestBuildFailsWithItsTracer(t *testing.T) {
+	testhost.Both(t, testhost.Config{Offline: true}, func(t *testing.T, h *testhost.Host) {
+		writeContext(t, h, "Dockerfile", "FROM "+testhost.Busybox+"\nRUN sleep 600; true\n")
+		for range 2 {
+			cmd, output := h.Command("yoq", "build", "."), new(strings.Builder)
+			cmd.Stderr = output
+			check(t, cmd.Start())
+			h.Eventually(func() error {
+				if len(h.Find("sleep 600")) == 0 {
+					return os.ErrNotExist
+				}
+				return nil
+			})
+			h.Kill(unix.SIGKILL, "yoq-tracer")
+			h.Kill(unix.SIGKILL, "sleep 600")
+			if cmd.Wait() == nil || !strings.Contains(output.String(), "the tracer has died") {
+				t.Fatal(output)
+			}
+		}
+	})
+}
+
 func TestParallelBuildsBesideRemoval(t *testing.T) {
 	testhost.Both(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		writeContext(t, h, "Dockerfile", "FROM "+testhost.Busybox+"\nRUN echo shared >/a\nARG N\nRUN echo $N >>/a\nFROM scratch\nCOPY --from=0 /a /\n")

@@ -7,12 +7,11 @@ package observed
 
 import (
 	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
 	"path"
 	"slices"
 	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"yoq/build/internal/inputs"
 	"yoq/internal/tree"
@@ -83,13 +82,14 @@ func (t *Tree) lookup(name string) (*tree.Node, error) {
 
 // appendEntries leaves out those of which more is said anyway.
 func (t *Tree) appendEntries(list inputs.List, dir *tree.Node, described []string) (inputs.List, error) {
-	err := t.files.Each(dir, func(name string) bool {
-		_, found := slices.BinarySearch(described, path.Join(dir.Path, name))
-		return !found
-	}, func(n *tree.Node) error {
-		list = append(list, inputs.Item{Name: n.Path, Kind: inputs.Entry, Sum: inputs.Sum{byte(n.Stat.Mode & unix.S_IFMT >> 12)}})
-		return nil
-	})
+	types, err := t.files.Types(dir)
+	for name, kind := range types {
+		item := inputs.Item{Name: path.Join(dir.Path, name), Kind: inputs.Entry}
+		if _, found := slices.BinarySearch(described, item.Name); !found {
+			binary.BigEndian.PutUint32(item.Sum[:], uint32(kind))
+			list = append(list, item)
+		}
+	}
 	return list, err
 }
 
