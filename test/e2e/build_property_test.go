@@ -30,7 +30,8 @@ var (
 	}
 	// A directory's link count, size and order are left out: they show only how layers are stacked.
 	randomCommands = []string{
-		"cat @", "cat @", "test -e @", "test -d @", "stat -c '%N %a %u %g' @", "test -f @ && stat -c '%s %h' @", "test @ -ef @", "readlink @",
+		"cat @", "cat @", "test -e @", "test -d @", "stat -c '%N %a %u %g' @", "test @ -ef @", "readlink @",
+		"find @ -prune -type f -exec stat -c '%s %h' {} +",
 		"ls @", "echo *", "echo @/*", "cat d/*", "find . | sort", "cd @ && pwd -P", "cat /etc/motd", "echo /etc/*", "id",
 		"echo # >@", "echo # >>@", "set -C; echo # >@", "rm @", "rm -rf @", "rm -rf @; mkdir @", "rmdir @", "mkdir -p @", "mv @ @", "cp -a @ @",
 		"ln @ @", "ln -sfn @ @", "chmod 7#0 @", "chmod g+s @", "chown -h #:# @", "touch @", "rm /etc/group", "echo # >/etc/motd", "chmod 75# /etc",
