@@ -23,7 +23,7 @@ STANDIN := .cache/standin
 IMAGES := .cache/images
 WHOLE_IMAGES := .cache/images-whole
 ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh test/*/*.sh)
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh internal/box/provisioners/*.sh test/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
 VM_PKG ?= ./bpf ./network ./test/e2e

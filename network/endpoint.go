@@ -44,6 +44,9 @@ type Endpoint struct {
 	Networks []Membership `json:"networks,omitempty"`
 	// Rules limit what it can reach.
 	Rules []Rule `json:"rules,omitempty"`
+	// Walled keeps it from the host, other endpoints and link-local addresses,
+	// unless a rule names them. A wider range does not.
+	Walled bool `json:"walled,omitempty"`
 	// Collective gives priority to its traffic between unprivileged ports.
 	Collective bool `json:"collective,omitempty"`
 }

@@ -36,14 +36,17 @@ type Registry struct {
 }
 
 // Version 1 had only an owner, an address, names and ports, 2 added services
-// and rules, and 3 networks, readiness and port groups. Whoever knows no more
-// must refuse a record, rather than leave a part of it out.
-const registryVersion = 3
+// and rules, 3 networks, readiness and port groups, and 4 walls. Whoever knows
+// no more must refuse a record, rather than leave a part of it out.
+const registryVersion = 4
 
 // version is the oldest that is still written and can hold ep.
 func (ep Endpoint) version() int {
-	if ep.Unready || ep.Hidden || ep.PortGroup != "" || len(ep.Networks) > 0 {
+	switch {
+	case ep.Walled:
 		return registryVersion
+	case ep.Unready || ep.Hidden || ep.PortGroup != "" || len(ep.Networks) > 0:
+		return 3
 	}
 	return 2
 }

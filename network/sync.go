@@ -90,7 +90,7 @@ func (h *Host) serve(rec record) error {
 func memberOf(rec record) *topology.Member {
 	m := &topology.Member{
 		Owner: rec.Owner, Addr: rec.Addr, Names: inLowerCase(rec.Names), Learned: rec.Learned,
-		Draining: rec.Draining || rec.Unready, Hidden: rec.Hidden, Collective: rec.Collective,
+		Draining: rec.Draining || rec.Unready, Hidden: rec.Hidden, Collective: rec.Collective, Walled: rec.Walled,
 	}
 	for _, s := range rec.Services {
 		m.Services = append(m.Services, topology.Service(s))

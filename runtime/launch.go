@@ -28,6 +28,8 @@ type Options struct {
 	Stdin Stdin
 	// Init puts a PID 1 above the program, to reap orphans and pass on signals.
 	Init bool
+	// Idle has only that PID 1 and no program, until SIGTERM.
+	Idle bool
 	// Tied has the container killed when no session is left, as when the caller dies.
 	Tied bool
 	// Defaults fill in limits that the spec leaves out, where cgroups allow.
@@ -269,7 +271,11 @@ func (l *Launch) Hold(file *os.File) error { return stage.Hold(l.stage.Superviso
 
 // Start runs the program. The session sees all of its output; close it to detach.
 func (l *Launch) Start() (*Session, error) {
-	return startProgram(l.stage, l.init, l.input, planExec(l.spec.Process, l.options.Init))
+	plan := planExec(l.spec.Process, l.options.Init)
+	if l.options.Idle {
+		plan = stage.Plan{{Code: stage.Init, What: "start init", Numbers: stage.Numbers{1}}}
+	}
+	return startProgram(l.stage, l.init, l.input, plan)
 }
 
 // startProgram waits for the child to be confined, then has it exec.

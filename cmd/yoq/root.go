@@ -32,6 +32,7 @@ func newRootCommand() *cobra.Command {
 	section("Apps", newInitCommand(), newValidateCommand(), newUpCommand(new(sourceFlags)), newDownCommand(new(sourceFlags)),
 		newStatusCommand(), newRunWorkerCommand(), newComposeCommand(),
 		newAppsCommand(), newHistoryCommand(), newRollbackCommand(), newRolloutCommand(), newBootCommand())
+	section("Sandboxes", newBoxCommand())
 	section("GPUs", newGPUCommand(), newTrainCommand())
 	section("Network", newServiceCommand(), newPolicyCommand(), newMetricsCommand(), newNetworkCommand(), newCertCommand())
 	section("Server", newServeCommand(), newTokenCommand(), newAuditCommand(), newS3Command())

@@ -3,6 +3,7 @@
 package console
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -95,6 +96,8 @@ type Options struct {
 	Input bool
 	// Owner says that the program is ours, and so ends if nobody reads its output.
 	Owner bool
+	// Output, unless nil, takes both streams in the place of ours.
+	Output io.Writer
 }
 
 // Run serves the program until it ends or the user detaches, and returns the
@@ -132,7 +135,7 @@ func (r *Relay) Run(ctx context.Context, a *engine.Attachment, options Options) 
 	// A pipe that closed would have ended a plain process, but a PID 1 ignores SIGPIPE.
 	var broken atomic.Bool
 	output := func(to io.Writer) io.Writer {
-		if !options.Owner {
+		if to = cmp.Or(options.Output, to); !options.Owner {
 			return to
 		}
 		return untilBroken{to, func() {

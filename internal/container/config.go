@@ -75,6 +75,8 @@ type Config struct {
 	AutoRemove  bool          `json:"auto_remove"`
 	Log         LogLimits     `json:"log"`
 
+	Box *Box `json:"box,omitempty"`
+
 	// The rest is for an app's containers.
 	Role     *Role     `json:"role,omitempty"`
 	Networks []Network `json:"networks,omitempty"`

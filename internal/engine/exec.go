@@ -3,6 +3,9 @@ package engine
 import (
 	"cmp"
 	"context"
+	"fmt"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"yoq/internal/container"
 	"yoq/internal/state"
@@ -27,6 +30,8 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	if err := e.withRun(ctx, ref, func(row *state.Container, found *runtime.Container) error {
 		if c, run = *row, found; run.Paused() {
 			return paused(c)
+		} else if box := c.Config.Box; box != nil && box.Backend != "" {
+			return fmt.Errorf("that would run outside the wall of %s; use `yoq box -n %s`", box.Backend, c.Name)
 		}
 		return nil
 	}); err != nil {
@@ -59,14 +64,19 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 }
 
 func execIn(ctx context.Context, run *runtime.Container, config container.Config, console Console) (*runtime.Session, error) {
+	process, err := processIn(run, config, console)
+	if err != nil {
+		return nil, err
+	}
+	return run.Exec(ctx, process, console.Input)
+}
+
+func processIn(run *runtime.Container, config container.Config, console Console) (*specs.Process, error) {
 	root, err := run.Open("root")
 	if err != nil {
 		return nil, err
 	}
 	defer root.Close()
 	process := buildProcess(config, console)
-	if err := setUser(process, root, config); err != nil {
-		return nil, err
-	}
-	return run.Exec(ctx, process, console.Input)
+	return process, setUser(process, root, config)
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"maps"
 	"os"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -77,7 +78,19 @@ func (e *Engine) Commit(ctx context.Context, ref string, options CommitOptions) 
 		return nil, err
 	}
 	defer lease.Close()
+	if img, err = e.commit(ctx, lease, ref, options, nil); err != nil {
+		return nil, err
+	}
+	return img, e.nameImage(ctx, name, img.Digest)
+}
+
+// commit gives the image labels beside the container's.
+func (e *Engine) commit(ctx context.Context, lease *image.Lease, ref string, options CommitOptions, labels map[string]string) (img *image.Image, err error) {
 	err = e.lockedRef(ctx, ref, func(c *state.Container) (err error) {
+		if len(labels) > 0 && c.Config.Labels == nil {
+			c.Config.Labels = map[string]string{}
+		}
+		maps.Copy(c.Config.Labels, labels)
 		if run, notRunning := e.runOf(*c); notRunning == nil && options.Pause && !run.Paused() && run.Pause() == nil {
 			defer func() { err = errors.Join(err, run.Resume()) }()
 		}
@@ -94,10 +107,7 @@ func (e *Engine) Commit(ctx context.Context, ref string, options CommitOptions) 
 		img, err = lease.Commit(ctx, &base.Digest, e.upperDir(c.ID), func(file *v1.ConfigFile) { describeCommit(file, c.Config, options) })
 		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return img, e.nameImage(ctx, name, img.Digest)
+	return img, err
 }
 
 func describeCommit(file *v1.ConfigFile, from container.Config, options CommitOptions) {

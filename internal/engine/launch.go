@@ -166,7 +166,7 @@ func (l *launch) fork(ctx context.Context) (err error) {
 	if l.spec, err = l.buildSpec(); err != nil {
 		return err
 	}
-	options := runtime.Options{Supervision: l.supervision(l.id, l.config), CacheDir: l.cacheDir(), Init: l.config.Init}
+	options := runtime.Options{Supervision: l.supervision(l.id, l.config), CacheDir: l.cacheDir(), Init: l.config.Init, Idle: l.config.Box != nil}
 	if l.buildStep {
 		options.Log, options.Tied = runtime.Log{}, true
 	}

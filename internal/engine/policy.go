@@ -104,6 +104,11 @@ func (e *Engine) rulesOf(ctx context.Context, name, id string, config container.
 	for _, p := range policies {
 		rules = append(rules, p.Rule)
 	}
+	if config.Box != nil {
+		for _, target := range config.Box.Allow {
+			rules = append(rules, network.Rule{Action: network.Allow, Target: target})
+		}
+	}
 	return rules, err
 }
 

@@ -25,3 +25,12 @@ func Do(ns *os.File, fn func() error) error {
 		return fn()
 	})
 }
+
+// Unshare moves the thread, which must be a spare one, to a copy of its mount
+// namespace. What is mounted there is seen only by the processes that it starts.
+func Unshare() error {
+	if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
+		return os.NewSyscallError("unshare", err)
+	}
+	return os.NewSyscallError("stop mounts from propagating", unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""))
+}

@@ -118,12 +118,21 @@ func (db *DB) Members(ctx context.Context, app, workload string) ([]Container, e
 
 // UpdateRole stores a container's role.
 func (db *DB) UpdateRole(ctx context.Context, id string, role container.Role) error {
-	text, err := json.Marshal(role)
+	return updateConfig(ctx, db, id, "$.role", role)
+}
+
+// UpdateBox replaces that part of a container's configuration.
+func (db *DB) UpdateBox(ctx context.Context, id string, box container.Box) error {
+	return updateConfig(ctx, db, id, "$.box", box)
+}
+
+func updateConfig[T container.Role | container.Box](ctx context.Context, db *DB, id, path string, part T) error {
+	text, err := json.Marshal(part)
 	if err != nil {
 		return err
 	}
 	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "UPDATE containers SET config = json_set(config, '$.role', json(?)) WHERE id = ?", string(text), id)
+		_, err := tx.ExecContext(ctx, "UPDATE containers SET config = json_set(config, ?, json(?)) WHERE id = ?", path, string(text), id)
 		return err
 	})
 }

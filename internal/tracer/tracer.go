@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/fdpass"
+	"yoq/internal/mountns"
 	"yoq/internal/userns"
 )
 
@@ -113,11 +114,8 @@ func (t *Tracer) Mount(dir string, layers []string) (*Mounted, error) {
 }
 
 func mount(dir string, device int) error {
-	if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
-		return os.NewSyscallError("unshare", err)
-	}
-	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
-		return os.NewSyscallError("stop mounts from propagating", err)
+	if err := mountns.Unshare(); err != nil {
+		return err
 	}
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err

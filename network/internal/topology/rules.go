@@ -131,7 +131,7 @@ func (t *Topology) compile(m *Member) (rules []dataplane.Rule) {
 
 // verdicts resolves m's rules to prefixes. Where two have the same, deny wins.
 func (t *Topology) verdicts(m *Member) verdicts {
-	if len(m.Rules) == 0 && !m.isolated() && !m.internal() {
+	if len(m.Rules) == 0 && !m.Walled && !m.isolated() && !m.internal() {
 		return nil
 	}
 	v := verdicts{}
@@ -149,6 +149,13 @@ func (t *Topology) verdicts(m *Member) verdicts {
 		}
 		for _, addr := range t.meant(r.Target) {
 			add(single(addr), r.Allow)
+		}
+	}
+	if m.Walled {
+		for _, near := range t.near() {
+			if _, named := v[near]; !named {
+				v[near], denied = false, append(denied, near)
+			}
 		}
 	}
 	// Whoever runs a domain chooses its addresses, so they open no way to a
@@ -169,6 +176,15 @@ func (t *Topology) verdicts(m *Member) verdicts {
 		v.deny(group)
 	}
 	return v
+}
+
+// near lists the containers, the host, and the range in which clouds hand out credentials.
+func (t *Topology) near() []netip.Prefix {
+	near := []netip.Prefix{t.containers, netip.PrefixFrom(netip.AddrFrom4([4]byte{169, 254}), 16)}
+	for _, addr := range t.meant(hostNames[0]) {
+		near = append(near, single(addr))
+	}
+	return near
 }
 
 // meant returns the addresses that a target stands for on this host.

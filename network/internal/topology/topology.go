@@ -31,6 +31,8 @@ type Member struct {
 	// Draining gets it no new flows from its services, and Hidden keeps their
 	// names from resolving on its account.
 	Draining, Hidden, Collective bool
+	// Walled denies it what is near, unless a rule names just that.
+	Walled bool
 	// Withdrawn takes it out of DNS and its services. Its link and the rules
 	// about it stay, for what it sent just before it ended.
 	Withdrawn bool
@@ -67,6 +69,9 @@ func (m *Member) targets() []string {
 	targets := make([]string, len(m.Rules))
 	for i, rule := range m.Rules {
 		targets[i] = rule.Target
+	}
+	if m.Walled && !slices.Contains(targets, hostNames[0]) {
+		targets = append(targets, hostNames[0])
 	}
 	return targets
 }

@@ -66,8 +66,10 @@ _Noreturn static void reap_until(pid_t program, const sigset_t *all)
 		int sig = sigwaitinfo(all, NULL), status;
 		pid_t pid;
 
-		if (sig > 0 && sig != SIGCHLD)
+		if (program && sig > 0 && sig != SIGCHLD)
 			kill(program, sig);
+		else if (sig == SIGTERM)
+			_exit(0);
 		while ((pid = waitpid(-1, &status, WNOHANG)) > 0)
 			if (pid == program)
 				_exit(stage_exit_code(status));
@@ -75,20 +77,19 @@ _Noreturn static void reap_until(pid_t program, const sigset_t *all)
 }
 
 /* Stays behind as PID 1 to pass signals on and reap orphans. The fork carries
- * on with the plan. */
+ * on with the plan. With num[0] there is no fork, and so no program. */
 int op_init(struct call *c)
 {
 	sigset_t all, before;
 	pid_t program;
 
-	(void)c;
 	sigfillset(&all);
 	if (prctl(PR_SET_DUMPABLE, 0) < 0 || sigprocmask(SIG_SETMASK, &all, &before) < 0)
 		return -1;
-	program = fork();
+	program = c->num[0] ? 0 : fork();
 	if (program < 0)
 		return -1;
-	if (program > 0) {
+	if (program > 0 || c->num[0]) {
 		/* Renamed, so that nobody kills it for a supervisor. */
 		prctl(PR_SET_NAME, "yoq-init");
 		strncpy(program_invocation_name, "yoq-init", strlen(program_invocation_name));

@@ -1,0 +1,2 @@
+# shellcheck shell=sh
+command -v npm >/dev/null || packages 'nodejs npm' 'nodejs npm' 'nodejs npm'
