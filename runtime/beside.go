@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
@@ -51,6 +52,9 @@ func (c *Container) StartBeside(ctx context.Context, cmd *exec.Cmd, root string,
 			if err := unix.MoveMount(int(mount.Fd()), "", unix.AT_FDCWD, target, unix.MOVE_MOUNT_F_EMPTY_PATH); err != nil {
 				return &os.PathError{Op: "mount", Path: target, Err: err}
 			}
+		}
+		for _, dir := range []string{"dev", "proc", "sys"} { // A runtime makes its own.
+			_ = unix.Unmount(filepath.Join(root, dir), unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW) // It need not be there.
 		}
 		if err := unix.Setns(int(pids.Fd()), unix.CLONE_NEWPID); err != nil {
 			return os.NewSyscallError("enter PID namespace", err)

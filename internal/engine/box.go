@@ -81,6 +81,7 @@ func (e *Engine) GuestSpec(c Container, root string, args []string) (*specs.Spec
 	if err != nil {
 		return nil, err
 	}
+	spec.Version = "1.0.2" // It uses nothing later, and runtimes refuse versions that they do not know.
 	spec.Root.Path, spec.Linux.CgroupsPath, spec.Linux.Sysctl = root, "", nil
 	spec.Mounts = slices.DeleteFunc(spec.Mounts, func(m specs.Mount) bool { return m.Type == "overlay" || m.Type == "cgroup" })
 	for i, m := range spec.Mounts {

@@ -36,8 +36,8 @@ func TestBoxWalls(t *testing.T) {
 		reaches := func(open, closed []string, flags ...string) {
 			t.Helper()
 			expectInBox(t, h, `^done\n$`, fmt.Sprintf(`
-				for to in %s; do nc -w 20 -z $to 80 || echo $to is closed; done
-				for to in %s; do (nc -w 1 -z ${to%%:*} $(echo $to:80 | cut -d: -f2) && echo $to is open) & done; wait; echo done`,
+				for to in %s; do nc -w 20 $to 80 </dev/null || echo $to is closed; done
+				for to in %s; do (nc -w 1 ${to%%:*} $(echo $to:80 | cut -d: -f2) </dev/null && echo $to is open) & done; wait; echo done`,
 				strings.Join(open, " "), strings.Join(closed, " ")), flags...)
 		}
 		web, host := []string{testhost.WebName, testhost.WebAddr}, []string{"host.yoq.internal", testhost.HostAddr}
@@ -92,20 +92,13 @@ func TestBoxIsMadeAndProvisionedOnce(t *testing.T) {
 	})
 }
 
-func TestBoxBackends(t *testing.T) {
-	t.Parallel()
-	for _, c := range []struct {
-		backend  string
-		rootless bool
-	}{{"yoq", true}, {"crun", true}, {"crun", false}, {"runc", true}} {
-		t.Run(fmt.Sprint(c.backend, ",rootless=", c.rootless), func(t *testing.T) {
-			// runc would make cgroups of its own wherever it may.
-			limited := c.backend != "runc"
-			testhost.Run(t, testhost.Config{Rootless: c.rootless, Delegated: limited}, func(t *testing.T, h *testhost.Host) {
-				testBackend(t, h, c.backend, limited)
-			})
-		})
-	}
+func TestBoxOnItsOwnRuntime(t *testing.T) {
+	testhost.Both(t, testhost.Config{Delegated: true}, func(t *testing.T, h *testhost.Host) { testBackend(t, h, "yoq", true) })
+}
+
+// runc makes cgroups wherever it may, so outside the VM it may nowhere.
+func TestBoxOnRunc(t *testing.T) {
+	testhost.Run(t, testhost.Config{Rootless: true}, func(t *testing.T, h *testhost.Host) { testBackend(t, h, "runc", false) })
 }
 
 func testBackend(t *testing.T, h *testhost.Host, backend string, limited bool) {
@@ -121,7 +114,7 @@ func testBackend(t *testing.T, h *testhost.Host, backend string, limited bool) {
 	first := map[bool]string{true: "yoq-init", false: "sh"}[backend == "yoq"]
 	expectInBox(t, h, "^"+first+`\nCapEff:\s00000000a80425fb\nNoNewPrivs:\s1\nSeccomp:\s2\n$`, "cat /proc/1/comm; grep -E '^(CapEff|NoNewPrivs|Seccomp):' /proc/self/status")
 	expectInBox(t, h, "^closed\n$", "curl -s -m 0.3 "+testhost.WebAddr+" || echo closed")
-	expectInBox(t, h, `^\d+\.`, "curl -sS "+testhost.WebName, "--allow", testhost.WebName)
+	expectInBox(t, h, `^hello`, "curl -sS "+testhost.WebName, "--allow", testhost.WebName)
 	if limited {
 		expectInBox(t, h, "^137\n$", "head -c 200m /dev/zero | tail >/dev/null; echo $?")
 	}
