@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"yoq/image"
 	"yoq/internal/cgroup"
@@ -117,6 +118,7 @@ func (b *Box) Container(ctx context.Context) (engine.Container, error) {
 // lock keeps two from making or provisioning the box at once. It comes before the engine's locks.
 func (b *Box) lock() (*os.File, error) {
 	locks, n := b.engine.Locks("box", b.Name)
+	defer time.AfterFunc(2*time.Second, func() { b.board.Say(b.Name, "waiting for another command to set it up") }).Stop()
 	return locks.Take(n)
 }
 

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"unicode/utf8"
 
 	"yoq/internal/container"
@@ -87,7 +88,7 @@ func (p Provisioning) scripts(dir string, file yolofile) (scripts []script, _ er
 		}
 	}
 	if scripts == nil && p.Provisioner != "" {
-		text, err := textfile.Read(p.Provisioner, 4*maxScript)
+		text, err := readProvisioner(dir, p.Provisioner)
 		if err != nil {
 			return nil, fmt.Errorf("--provisioner: %w; give a script, or go, rust, ruby, android, node or python", err)
 		}
@@ -104,6 +105,18 @@ func (p Provisioning) scripts(dir string, file yolofile) (scripts []script, _ er
 		}
 	}
 	return scripts, nil
+}
+
+func readProvisioner(dir, path string) (string, error) {
+	cwd, _ := syscall.Getwd() // Unlike $PWD it has no symlink, like dir. Without it, only an absolute path is found.
+	full := filepath.Clean(path)
+	if !filepath.IsAbs(path) {
+		full = filepath.Join(cwd, path)
+	}
+	if name, within := strings.CutPrefix(full, dir+"/"); within {
+		return readWithin(dir, name)
+	}
+	return textfile.Read(path, 4*maxScript)
 }
 
 // provisioner runs the script $2 with the shell $1. A signal ends its children too, for which a shell would wait.

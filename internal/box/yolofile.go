@@ -33,14 +33,19 @@ type yolofile struct {
 	offset int
 }
 
-// readYolofile follows no symlink out of dir, or the box would be sent any file.
-func readYolofile(dir string, warn func(string)) (f yolofile, _ error) {
+// readWithin follows no symlink out of a project, or its box could have itself sent any file.
+func readWithin(dir, name string) (string, error) {
 	root, err := os.Open(dir)
 	if err != nil {
-		return f, err
+		return "", err
 	}
 	defer root.Close()
-	data, err := inroot.ReadFile(root, yolofileName, 4*maxScript)
+	data, err := inroot.ReadFile(root, name, 4*maxScript)
+	return textfile.Decode(data), err
+}
+
+func readYolofile(dir string, warn func(string)) (f yolofile, _ error) {
+	text, err := readWithin(dir, yolofileName)
 	if errors.Is(err, fs.ErrNotExist) {
 		if _, err := os.Lstat(dir + "/" + yolofileName); err != nil {
 			return f, nil
@@ -49,7 +54,7 @@ func readYolofile(dir string, warn func(string)) (f yolofile, _ error) {
 	} else if err != nil {
 		return f, fmt.Errorf("%w; make it a file of at most %d KiB", err, maxScript>>10)
 	}
-	return parseYolofile(textfile.Decode(data), warn)
+	return parseYolofile(text, warn)
 }
 
 func parseYolofile(text string, warn func(string)) (f yolofile, _ error) {
