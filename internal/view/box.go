@@ -72,7 +72,10 @@ func BoxStatus(w io.Writer, json bool, b Box, denied []network.PairTraffic) erro
 		{"Allowed:", cmp.Or(strings.Join(b.Allow, ", "), "all but this host and its containers")},
 	}
 	for _, a := range blocked {
-		rows = append(rows, []string{"Blocked:", fmt.Sprintf("%s port %d, packets: %d", a.To, a.Port, a.Packets)})
+		if a.Port != 0 {
+			a.To = fmt.Sprint(a.To, ":", a.Port)
+		}
+		rows = append(rows, []string{"Blocked:", fmt.Sprintf("%s (%d)", a.To, a.Packets)})
 	}
 	return Table(w, slices.DeleteFunc(rows, func(row []string) bool { return row[1] == "" }))
 }

@@ -46,7 +46,7 @@ func TestBoxWalls(t *testing.T) {
 
 		reaches(web, near, "--publish", "9000:80")
 		reaches(append(host, db...), web, "--allow", "host.yoq.internal,db,other.test")
-		if status := h.Yoq("box", "status"); !strings.Contains(status, testhost.WebName+" port") || !strings.Contains(status, testhost.WebAddr+" port 80") {
+		if status := h.Yoq("box", "status"); !strings.Contains(status, testhost.WebName+" (") || !strings.Contains(status, testhost.WebAddr+":80 (") {
 			t.Errorf("the status does not say what was blocked:\n%s", status)
 		}
 		h.Yoq("box", "--allow", testhost.WebName, "--", "true")
