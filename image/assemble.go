@@ -1,6 +1,8 @@
 package image
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,8 +13,10 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/types"
+	"golang.org/x/sync/errgroup"
 
 	"yoq/internal/compress"
+	"yoq/internal/inroot/tartree"
 )
 
 // A LayerRef names a layer by a stored image that has it.
@@ -30,7 +34,24 @@ func (l *Lease) AddLayer(ctx context.Context, pack func(io.Writer) error) (*Imag
 	defer func() { _ = src.Close() }()
 
 	d := &draft{types: ociTypes, config: &v1.ConfigFile{OS: "linux", Architecture: runtime.GOARCH, RootFS: v1.RootFS{Type: "layers"}}}
-	if err := d.addLayer(src, pack); err != nil {
+	// One core unpacks the stream while another compresses it.
+	r, w := io.Pipe()
+	var unpacking errgroup.Group
+	unpacking.Go(func() error {
+		ahead := compress.ReadAhead(r)
+		layer, err := src.scratch.unpack(ctx, ahead, tartree.LayerOptions{Limit: noLimit, Lower: func() ([]string, error) { return nil, nil }})
+		if d.unpacked = &layer; err == nil {
+			_, err = io.Copy(io.Discard, ahead)
+		}
+		_, _ = r.CloseWithError(err), ahead.Close()
+		return err
+	})
+	err = d.addLayer(src, func(blob io.Writer) error {
+		buffered := bufio.NewWriterSize(w, 64<<10)
+		return cmp.Or(pack(io.MultiWriter(buffered, blob)), buffered.Flush())
+	})
+	_ = w.CloseWithError(err)
+	if err := cmp.Or(err, unpacking.Wait()); err != nil {
 		return nil, explainDiskError(err)
 	}
 	img, err := l.installDraft(ctx, src, d, func(w io.Writer) error { return json.NewEncoder(w).Encode(d.config) })

@@ -67,9 +67,11 @@ func (l *Lease) installDraft(ctx context.Context, src *staged, d *draft, writeCo
 	if err != nil {
 		return nil, err
 	}
-	// The layer is unpacked from its blob, so that what runs here is what
+	// The layer is unpacked from its archive, so that what runs here is what
 	// would run elsewhere. It is the user's own, so no limit applies.
-	return l.newInstall("commit", src, src.scratch, limits{blob: noLimit, unpacked: noLimit}, Options{}).run(ctx, m)
+	in := l.newInstall("commit", src, src.scratch, limits{blob: noLimit, unpacked: noLimit}, Options{})
+	in.unpacked = d.unpacked
+	return in.run(ctx, m)
 }
 
 // mediaTypes is one family of types. An image keeps to that of its base.
@@ -85,6 +87,8 @@ type draft struct {
 	types  mediaTypes
 	config *v1.ConfigFile
 	layers []v1.Descriptor
+	// unpacked is its only layer, if that has been done.
+	unpacked *scratchLayer
 }
 
 func (l *Lease) newDraft(base *Digest) (*draft, error) {

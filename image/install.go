@@ -34,6 +34,8 @@ type install struct {
 	scratch   *scratch
 	limits    limits
 	opts      Options
+	// unpacked is set if the image has one layer, which we have just made.
+	unpacked *scratchLayer
 
 	manifest   *manifest
 	configPath string // Empty if the store has it.

@@ -88,7 +88,12 @@ func (in *install) fetchLayer(ctx context.Context, job *layerJob) error {
 	}
 	defer func() { _ = r.Close() }()
 
-	job.blobPath = path
+	if job.blobPath = path; in.unpacked != nil {
+		if job.result != nil {
+			return nil
+		}
+		return in.adopt(job, *in.unpacked)
+	}
 	err = in.readLayer(ctx, job, r, func(done int64) {
 		in.opts.report(job.blob, Transferring, done)
 		if 2*done >= job.blob.Size {
@@ -174,11 +179,7 @@ func (in *install) decode(ctx context.Context, job *layerJob, blob io.Reader) er
 }
 
 func (in *install) unpack(ctx context.Context, job *layerJob, stream io.Reader, limit int64) error {
-	dir := in.scratch.newPath()
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return err
-	}
-	info, err := tartree.UnpackLayer(ctx, stream, treeOf(dir), tartree.LayerOptions{
+	t, err := in.scratch.unpack(ctx, stream, tartree.LayerOptions{
 		Limit: limit,
 		Lower: func() (trees []string, err error) {
 			if err := await(ctx, job.below...); err != nil {
@@ -193,6 +194,25 @@ func (in *install) unpack(ctx context.Context, job *layerJob, stream io.Reader, 
 	if err != nil {
 		return err
 	}
+	return in.adopt(job, t)
+}
+
+// A scratchLayer is unpacked, and has no name yet.
+type scratchLayer struct {
+	dir  string
+	info tartree.LayerInfo
+}
+
+func (s *scratch) unpack(ctx context.Context, stream io.Reader, options tartree.LayerOptions) (t scratchLayer, err error) {
+	t.dir = s.newPath()
+	if err = os.Mkdir(t.dir, 0o700); err == nil {
+		t.info, err = tartree.UnpackLayer(ctx, stream, treeOf(t.dir), options)
+	}
+	return t, err
+}
+
+func (in *install) adopt(job *layerJob, t scratchLayer) error {
+	dir, info := t.dir, t.info
 	in.unmapped.Add(int64(info.Unmapped))
 	job.fresh = true
 	job.result = &unpacked{key: job.keys.alone, dir: dir, layerInfo: layerInfo{Blob: job.blob.Digest.Hex, Size: info.Size, Opaque: info.Opaque}}
