@@ -2,7 +2,8 @@
 # docs/testing.md explains the test targets and their variables.
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
-PKG ?= ./...
+# The end-to-end tests come first, as they begin with those that mostly wait.
+PKG ?= ./test/e2e ./...
 RUN ?= .
 BENCH ?= .
 FUZZTIME ?= 30s

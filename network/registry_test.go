@@ -173,7 +173,7 @@ func TestRegistryRefusesBadInput(t *testing.T) {
 
 	ep, err := r.Reserve("c", nil, nil)
 	must(t, err)
-	must(t, os.WriteFile(r.addressPath(ep.Addr), []byte(`{"version":4,"owner":"c"}`), 0o600))
+	must(t, os.WriteFile(r.addressPath(ep.Addr), []byte(`{"version":5,"owner":"c"}`), 0o600))
 	_, err = r.Lookup("c")
-	wantError(t, err, "format 4")
+	wantError(t, err, "format 5")
 }

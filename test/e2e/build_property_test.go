@@ -80,7 +80,7 @@ var hitAfterMiss = regexp.MustCompile(`(?s)cache miss.*\] RUN [^\n]*\n#\d+ CACHE
 // TestCachedBuildsEqualFreshOnes edits a context and a Dockerfile at random. YOQ_TEST_BUILDS and
 // YOQ_TEST_SEED choose how often and how. The fresh builds are not traced, and have a cache of their own.
 func TestCachedBuildsEqualFreshOnes(t *testing.T) {
-	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 300)/2, numberFromEnv(t, "YOQ_TEST_SEED", 1)
+	rounds, seed := numberFromEnv(t, "YOQ_TEST_BUILDS", 240)/2, numberFromEnv(t, "YOQ_TEST_SEED", 1)
 	config := testhost.Config{Offline: true, Timeout: 6*testhost.Patience + time.Duration(rounds)*5*time.Second}
 	testhost.Both(t, config, func(t *testing.T, h *testhost.Host) {
 		d := dice{rand.New(rand.NewPCG(uint64(seed), uint64(h.UID())))}

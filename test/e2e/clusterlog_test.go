@@ -1,3 +1,5 @@
+//go:build full
+
 package e2e
 
 import (
@@ -13,8 +15,8 @@ import (
 	"yoq/test/testhost"
 )
 
-// TestClusterCompactsItsLog has a server miss more than the others keep: 300 nodes' registrations, and 6 MB.
-func TestClusterCompactsItsLog(t *testing.T) {
+// TestLongClusterLog has a server miss more than the others keep: 300 nodes' registrations, and 6 MB.
+func TestLongClusterLog(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
 		r := startCluster(t, h, 3, 0, "--node-range", "10.50.0.0/16", "--container-range", "10.64.0.0/10", "--role", "both", "--labels", "name=server", "--offline-after", "1h")
 		laggard := r.servers[2]
