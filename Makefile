@@ -2,8 +2,7 @@
 # docs/testing.md explains the test targets and their variables.
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
-# The end-to-end tests come first, as they begin with those that mostly wait.
-PKG ?= ./test/e2e ./...
+PKG ?= ./...
 RUN ?= .
 BENCH ?= .
 FUZZTIME ?= 30s

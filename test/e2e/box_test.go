@@ -98,7 +98,6 @@ func TestBoxOnItsOwnRuntime(t *testing.T) {
 
 // runc makes cgroups wherever it may, so outside the VM it may nowhere.
 func TestBoxOnRunc(t *testing.T) {
-	t.Parallel()
 	testhost.Run(t, testhost.Config{Rootless: true}, func(t *testing.T, h *testhost.Host) { testBackend(t, h, "runc", false) })
 }
 
