@@ -72,7 +72,7 @@ test-gpu: fixtures
 	go test -v $(ISOLATED) -tags netgo,osusergo,gpu -run '^TestRealGPUs$$' ./test/e2e
 
 test-full: fixtures
-	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Long|S3Clients|RolloutsLose|ClusterRuns)' ./test/e2e
+	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Long|S3Clients|.*AtEveryStep|RolloutsLose|ClusterRuns)' ./test/e2e
 	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS|BoxLimits)|^TestScript/^(build_traced|limit_.*|confinement|pause|stats|network_names)\b'
 
 bench: fixtures $(WHOLE_IMAGES)

@@ -85,6 +85,7 @@ var operations = map[string]operation{
 }
 
 // atEveryStep has interrupt run the command of each operation, once for each step.
+// Short of the full size, root and the ordinary user share the steps between them.
 func atEveryStep(t *testing.T, interrupt func(t *testing.T, h *testhost.Host, step string, command []string)) {
 	for name, op := range operations {
 		t.Run(name, func(t *testing.T) {
@@ -92,7 +93,10 @@ func atEveryStep(t *testing.T, interrupt func(t *testing.T, h *testhost.Host, st
 				h.Registry.Put(victim, busyboxWith(t, h,
 					compressed(t, archive(t, file("first", strings.Repeat("1", 1<<20)))), compressed(t, archive(t, file("second", "2")))))
 				b := startBystander(t, h)
-				for _, step := range op.steps {
+				for i, step := range op.steps {
+					if !fullSize && h.Rootless != (i%2 == 0) {
+						continue
+					}
 					t.Log("at", step)
 					op.prepare(h)
 					interrupt(t, h, step, op.command)
