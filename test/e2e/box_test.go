@@ -143,6 +143,8 @@ func testBackend(t *testing.T, h *testhost.Host, backend string, limited bool) {
 		expectInBox(t, h, "^once\n"+first+"\n$", "cat /kept /proc/1/comm; sleep 600 >/dev/null 2>&1 &")
 	}
 	h.Yoq("box", "rm")
+	expectInBox(t, h, "^"+first+"\n$", "cat /proc/1/comm", "--backend", backend, "--image", testhost.Debian)
+	h.Yoq("box", "rm")
 	if got := h.Try(h.Command("yoq", "box", "--backend", "absent", "--", "true")); !strings.Contains(got.Stderr, "install it") {
 		t.Errorf("a missing backend gave %+v", got)
 	}
