@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -77,5 +78,34 @@ func TestLongClusterLog(t *testing.T) {
 			required_labels = "name=agent1"`)
 		r.yoq("up")
 		r.awaitAnswer("http://"+laggard.Addr+":8080/hosts", "", `10\.65\.48\.\d+`)
+	})
+}
+
+// TestLongCronAcrossFailovers cuts the leader's power just before a run is due, as it is due, and just after.
+func TestLongCronAcrossFailovers(t *testing.T) {
+	testhost.Run(t, testhost.Config{Rootless: true, Offline: true, Timeout: 10 * time.Minute}, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 3, 3)
+		writeManifest(t, h, `
+			[cron.tick]
+			IMAGE
+			command = ["date", "-u", "+fired %H:%M"]
+			schedule = "* * * * *"`)
+		r.yoq("up")
+		due := time.Now().UTC().Add(10 * time.Second).Truncate(time.Minute)
+		var want string
+		for _, offset := range []time.Duration{-time.Second, 5 * time.Millisecond, time.Second} {
+			due = due.Add(time.Minute)
+			leader := r.leader()
+			time.Sleep(time.Until(due.Add(offset)))
+			leader.PowerOff()
+			r.await(due.Format("fired 15:04"), "logs", "tick")
+			leader.PowerOn()
+			leader.start()
+			want += due.Format("fired 15:04\n")
+		}
+		time.Sleep(time.Until(due.Add(30 * time.Second))) // for a second run to show
+		if got := r.yoq("logs", "tick") + "\n"; !strings.HasSuffix(got, want) || strings.Count(got, want[:len("fired 15:04")]) != 1 {
+			t.Errorf("the cron logged\n%s, not\n%s", got, want)
+		}
 	})
 }
