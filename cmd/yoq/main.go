@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
+	"runtime/debug"
 	"strings"
 
 	"yoq/internal/app"
@@ -39,11 +41,17 @@ func main() {
 	case args[0] == doctor.ProbeProcess && len(args) == 2:
 		err = doctor.Probe(args[1])
 	default:
-		root := newRootCommand()
-		root.TraverseChildren = len(args) > 1 && args[1] == "compose" // Only it has flags before a subcommand.
-		err = root.ExecuteContext(ctx)
+		delayFirstCollection()
+		err = rootFor(args[1:]).ExecuteContext(ctx)
 	}
 	os.Exit(report(err))
+}
+
+// delayFirstCollection puts it off from 4 MB of heap to 8, which most commands do not reach.
+func delayFirstCollection() {
+	if os.Getenv("GOGC") == "" {
+		runtime.AddCleanup(new(*byte), func(usual int) { debug.SetGCPercent(usual) }, debug.SetGCPercent(200))
+	}
 }
 
 // exitError sets the exit status. Its cause, if it has one, is printed.

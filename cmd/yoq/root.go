@@ -10,7 +10,24 @@ import (
 	"yoq/internal/engine"
 )
 
-func newRootCommand() *cobra.Command {
+// rootFor returns as much of the tree as a command needs. All of it would take
+// a twentieth of the time of a run.
+func rootFor(args []string) *cobra.Command {
+	if len(args) == 0 {
+		return newRootCommand()
+	}
+	quick := map[string]func() *cobra.Command{"run": newRunCommand, "exec": newExecCommand, "box": newBoxCommand, "build": newBuildCommand}
+	if newCommand, ok := quick[args[0]]; ok {
+		root := newBareRoot()
+		root.AddCommand(newCommand())
+		return root
+	}
+	root := newRootCommand()
+	root.TraverseChildren = args[0] == "compose" // Only it has flags before a subcommand.
+	return root
+}
+
+func newBareRoot() *cobra.Command {
 	root := group("yoq", "Run OCI images with no daemon and no root")
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version
 	root.SetVersionTemplate("yoq {{.Version}}\n")
@@ -20,6 +37,11 @@ func newRootCommand() *cobra.Command {
 		}
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
+	return root
+}
+
+func newRootCommand() *cobra.Command {
+	root := newBareRoot()
 	section := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
 		for _, command := range commands {

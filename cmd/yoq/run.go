@@ -23,6 +23,8 @@ func newRunCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			go console.Prepare()
+			go engine.Prepare()
 			e, err := openEngine(cmd.Context())
 			if err != nil {
 				return startFailed(err)

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 )
@@ -38,7 +39,7 @@ func (b *Box) Export(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	box := c.Config.Box
-	label, err := json.Marshal(exported{c.Config.Image, box.Description, filepath.Base(cmp.Or(box.Backend, OwnBackend)), box.Allow, box.Provisioned})
+	label, err := json.Marshal(exported{c.Config.Image, box.Description, filepath.Base(cmp.Or(box.Backend, container.OwnBackend)), box.Allow, box.Provisioned})
 	if err != nil {
 		return err
 	}

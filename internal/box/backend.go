@@ -11,9 +11,6 @@ import (
 	"yoq/internal/engine"
 )
 
-// OwnBackend is the name of yoq's own runtime.
-const OwnBackend = "yoq"
-
 // A backend runs a box's programs. The box's container, which is running, gives
 // them their files and their network, and they end when it does.
 type backend interface {
@@ -47,7 +44,7 @@ func (b *Box) backend(box *container.Box) (backend, error) {
 	}
 	found, err := findRuntime(b.engine, box.Backend)
 	if err != nil {
-		return nil, fmt.Errorf("the backend of box %s: %w; install it, or make the box with --backend %s", b.Name, err, OwnBackend)
+		return nil, fmt.Errorf("the backend of box %s: %w; install it, or make the box with --backend %s", b.Name, err, container.OwnBackend)
 	}
 	return found, nil
 }

@@ -55,7 +55,7 @@ func (s Settings) or(other Settings) Settings {
 }
 
 func settingsOf(c container.Config) Settings {
-	return Settings{c.Image, cmp.Or(c.Box.Backend, OwnBackend), c.Box.Description, c.Limits.Memory, &c.Limits.CPUs, c.Ports, c.Box.Allow}
+	return Settings{c.Image, cmp.Or(c.Box.Backend, container.OwnBackend), c.Box.Description, c.Limits.Memory, &c.Limits.CPUs, c.Ports, c.Box.Allow}
 }
 
 // differences names those of s that a box was not made with.
@@ -157,10 +157,7 @@ func (b *Box) Ready(ctx context.Context, req Request) (c engine.Container, _ err
 	}
 	if missing {
 		c, err = b.create(ctx, req.Settings, file, nil, image.Digest{})
-	} else {
-		err = b.adjust(ctx, c, req.Settings, file)
-	}
-	if err == nil {
+	} else if err = b.adjust(ctx, c, req.Settings, file); err == nil {
 		c, err = b.start(ctx, c)
 	}
 	if err != nil {
@@ -186,7 +183,7 @@ func (b *Box) create(ctx context.Context, s Settings, file yolofile, provisioned
 	s = s.or(file.Settings).or(Settings{Image: cmp.Or(os.Getenv("YOQ_BOX_IMAGE"), defaultImage), Memory: container.Unlimited, CPUs: new(0.0)})
 	config := container.Defaults()
 	config.Box = &container.Box{Dir: b.dir, Description: s.Description, Allow: s.Allow, FrontMatter: file.frontMatter, Provisioned: provisioned}
-	if s.Backend != OwnBackend {
+	if s.Backend != container.OwnBackend {
 		config.Box.Backend = s.Backend
 	}
 	// Rootless, root is the user.

@@ -115,7 +115,7 @@ func (f *yolofile) set(key, value string, warn func(string)) (err error) {
 
 // trustedBackend keeps a file from naming any program of the host.
 func trustedBackend(name string, warn func(string)) string {
-	if _, known := knownRuntimes[name]; known || name == OwnBackend {
+	if _, known := knownRuntimes[name]; known || name == container.OwnBackend {
 		return name
 	}
 	warn(fmt.Sprintf("%.40q is not a backend that yoq knows, and has no effect; the default shares the host's kernel, and --backend chooses another", name))

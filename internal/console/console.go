@@ -82,6 +82,9 @@ func Catch(ctx context.Context) (context.Context, *Relay) {
 	return ctx, r
 }
 
+// Prepare starts the threads that [Catch] would wait for. SIGWINCH is ignored anyway.
+func Prepare() { signal.Notify(make(chan os.Signal, 1), unix.SIGWINCH) }
+
 // Interrupted returns the exit status for a start that a signal cancelled, or 0.
 func (r *Relay) Interrupted() int {
 	if sig := r.interrupted.Load(); sig != 0 {

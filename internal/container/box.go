@@ -15,3 +15,6 @@ type Box struct {
 	// Provisioned maps a script's name to the hash of what last succeeded under it.
 	Provisioned map[string]string `json:"provisioned,omitempty"`
 }
+
+// OwnBackend is what users call yoq's own runtime, which a [Box] stores as no backend.
+const OwnBackend = "yoq"

@@ -28,9 +28,15 @@ func (m machine) dataplane() finding {
 	case m.Rootless && s.Uplink != "":
 		summary += "; outward through " + s.Uplink
 	}
-	switch {
-	case s.Uplink == "":
-		return finding{Warn, summary + "; no way out: " + s.UplinkReason}
+	f := m.judgeDataplane(summary)
+	if s.Uplink == "" {
+		return finding{Warn, f.message + "; no way out: " + s.UplinkReason}
+	}
+	return f
+}
+
+func (m machine) judgeDataplane(summary string) finding {
+	switch s := m.Network; {
 	case s.RefusedFlows > 0:
 		return warn(fmt.Sprintf("%s; the table of flows was full for %d", summary, s.RefusedFlows),
 			"`yoq metrics --pairs` shows who opens so many")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -48,6 +49,17 @@ func (e *Engine) Create(ctx context.Context, req Request) (string, error) {
 		return nil
 	})
 	return id, err
+}
+
+// Prepare does work that the process's first [Engine.Run] would otherwise do, for a caller
+// that has an idle core. encoding/json takes longer to learn a type than to write a value of it.
+func Prepare() {
+	_, _ = json.Marshal(struct {
+		Manifest  v1.Manifest
+		Image     v1.ConfigFile
+		Container container.Config
+		Endpoint  network.Endpoint
+	}{})
 }
 
 // Run makes a container and starts it. If it does not start, nothing is left.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/network"
 )
@@ -30,7 +31,7 @@ type Box struct {
 func BoxOf(c engine.Container) Box {
 	box := c.Config.Box
 	return Box{
-		c.Name, c.ID, c.Status, box.Dir, c.Config.Image, cmp.Or(box.Backend, "yoq"), box.Description, Map(c.Config.Ports, network.Port.String),
+		c.Name, c.ID, c.Status, box.Dir, c.Config.Image, cmp.Or(box.Backend, container.OwnBackend), box.Description, Map(c.Config.Ports, network.Port.String),
 		append([]string{}, box.Allow...), append([]string{}, slices.Sorted(maps.Keys(box.Provisioned))...),
 	}
 }

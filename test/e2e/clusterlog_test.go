@@ -92,20 +92,23 @@ func TestLongCronAcrossFailovers(t *testing.T) {
 			schedule = "* * * * *"`)
 		r.yoq("up")
 		due := time.Now().UTC().Add(10 * time.Second).Truncate(time.Minute)
-		var want string
+		var lines []string
 		for _, offset := range []time.Duration{-time.Second, 5 * time.Millisecond, time.Second} {
 			due = due.Add(time.Minute)
 			leader := r.leader()
 			time.Sleep(time.Until(due.Add(offset)))
 			leader.PowerOff()
-			r.await(due.Format("fired 15:04"), "logs", "tick")
+			lines = append(lines, due.Format("fired 15:04"))
+			r.await(lines[len(lines)-1], "logs", "tick")
 			leader.PowerOn()
 			leader.start()
-			want += due.Format("fired 15:04\n")
 		}
 		time.Sleep(time.Until(due.Add(30 * time.Second))) // for a second run to show
-		if got := r.yoq("logs", "tick") + "\n"; !strings.HasSuffix(got, want) || strings.Count(got, want[:len("fired 15:04")]) != 1 {
-			t.Errorf("the cron logged\n%s, not\n%s", got, want)
+		log := r.yoq("logs", "tick")
+		for _, line := range lines {
+			if strings.Count(log, line) != 1 {
+				t.Errorf("%q is not once in:\n%s", line, log)
+			}
 		}
 	})
 }

@@ -102,7 +102,7 @@ func TestLongLoaderKeepsUsersApart(t *testing.T) {
 		start := func(uid uint32, mode string) login {
 			l := newLogin(t, h, uid)
 			l.yoq("run", "-d", "--name", "idle", testhost.Busybox, "sleep", "600")
-			wantMatch(t, h.Try(l.command("doctor")).Stdout, `(?m)ebpf +.*`+mode)
+			wantMatch(t, h.Try(l.command("doctor")).Stdout, `dataplane +.*`+mode)
 			logins = append(logins, l)
 			return l
 		}
