@@ -2,6 +2,7 @@
 # docs/testing.md explains the test targets and their variables.
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+PREFIX ?= /usr/local
 PKG ?= ./...
 RUN ?= .
 BENCH ?= .
@@ -14,16 +15,21 @@ SEED ?= 1
 # One set of flags for every go command, so that they share the build cache.
 export GOFLAGS += -trimpath -tags=netgo,osusergo
 export CGO_ENABLED := 1
+# go-nvml binds every deprecated call, and would fill the screen with warnings.
+export CGO_CFLAGS ?= -O2 -g -Wno-deprecated-declarations
 export PATH := $(PATH):/usr/sbin:/sbin
 
 GOLANGCI_VERSION := 2.12.2
 GOLANGCI := .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
+TREE := .cache/tree
+SOURCES := $(shell find * -type f ! -path 'bin/*' ! -path 'dist/*' ! -path 'test/*' ! -path '*/testdata/*')
 HELLO := .cache/bin/hello
 STANDIN := .cache/standin
 IMAGES := .cache/images
 WHOLE_IMAGES := .cache/images-whole
 ISOLATED := -vet=off -count=1 -exec $(CURDIR)/scripts/isolate
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/* examples/*/*.sh internal/box/provisioners/*.sh test/*/*.sh)
+SHELL_SCRIPTS := .ci/run $(addprefix packaging/,gather install apparmor-setup package deb/postinst deb/prerm) \
+	$(wildcard scripts/* examples/*/*.sh internal/box/provisioners/*.sh test/*/*.sh test/e2e/testdata/*/*.sh)
 
 # The VM's CPU is emulated, so it runs what depends on the kernel's version or on cgroups v2.
 VM_PKG ?= ./bpf ./network ./test/e2e
@@ -33,11 +39,35 @@ VM_ROOT := ^TestScript/^(limit_memory|confinement)\b/root\b
 VM_ROOTLESS := ^TestScript/^(limit_memory|limit_undelegated)\b/rootless
 VM_RUN ?= ^Test($(VM_PROGRAMS)|$(VM_TRAFFIC)|GPUDeviceRules)|^TestNFS/^root\b|$(VM_ROOT)|$(VM_ROOTLESS)
 
-.PHONY: build demo test test-vm test-systemd test-kills test-faults test-builds test-torch test-gpu test-full lint bench fuzz fixtures hello images linter clean
+.PHONY: all build install uninstall package build-arm64 demo test test-vm test-systemd test-kills test-faults test-builds test-torch test-gpu test-full stored lint bench fuzz fixtures hello images linter clean
+
+all: $(TREE)
 
 build:
 	@scripts/require build
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/yoq ./cmd/yoq
+
+# What is installed. After `make`, `sudo make install` needs no Go.
+$(TREE): $(SOURCES)
+	@$(MAKE) --no-print-directory build
+	packaging/gather bin/yoq $@
+
+install: $(TREE)
+	DESTDIR='$(DESTDIR)' $(TREE)/install '$(PREFIX)'
+	@[ -n '$(DESTDIR)' ] || scripts/require run || echo 'Until then, rootless containers have one user and no way out.' >&2
+
+uninstall: $(TREE)
+	DESTDIR='$(DESTDIR)' $(TREE)/install --undo '$(PREFIX)'
+
+package: $(TREE)
+	@scripts/require package
+	packaging/package $(TREE) dist
+
+build-arm64:
+	@scripts/require build arm64
+	GOARCH=arm64 CC=aarch64-linux-gnu-gcc PKG_CONFIG_SYSROOT_DIR=$(CURDIR)/.cache/arm64 \
+		PKG_CONFIG_LIBDIR=$(CURDIR)/.cache/arm64/usr/lib/aarch64-linux-gnu/pkgconfig PKG_CONFIG_ALLOW_SYSTEM_CFLAGS=1 PKG_CONFIG_ALLOW_SYSTEM_LIBS=1 \
+		go build -ldflags '-X main.version=$(VERSION)' -o bin/yoq-arm64 ./cmd/yoq
 
 demo: build hello
 	@scripts/require run
@@ -74,6 +104,9 @@ test-gpu: fixtures
 test-full: fixtures
 	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Long|S3Clients|.*AtEveryStep|RolloutsLose|ClusterRuns)' ./test/e2e
 	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS|BoxLimits)|^TestScript/^(build_traced|limit_.*|confinement|pause|stats|network_names)\b'
+
+stored: fixtures
+	YOQ_TEST_STORE=testdata/stored/$$(date -u +%F).tar.gz go test $(ISOLATED) -run '^TestStored$$' ./test/e2e
 
 bench: fixtures $(WHOLE_IMAGES)
 	@scripts/require bench
@@ -120,4 +153,4 @@ else
 endif
 
 clean:
-	rm -rf bin .cache
+	rm -rf bin dist .cache

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"yoq/internal/engine"
+	"yoq/internal/manpage"
 )
 
 // rootFor returns as much of the tree as a command needs. All of it would take
@@ -67,6 +68,7 @@ func newRootCommand() *cobra.Command {
 		newVolumeCommand(), newSecretCommand(), newConfigCommand(), group("builder", "Manage the build cache", newBuilderPruneCommand()),
 		newBackupCommand(), newRestoreCommand(),
 		newSystemCommand(), newInspectCommand(inspectAny), newInfoCommand(), newDoctorCommand(), newSetupCommand(), newVersionCommand())
+	root.AddCommand(newManPagesCommand())
 	return root
 }
 
@@ -86,6 +88,14 @@ func imageCommands() []*cobra.Command {
 func aliased(command *cobra.Command, aliases ...string) *cobra.Command {
 	command.Aliases = aliases
 	return command
+}
+
+// newManPagesCommand is for packaging.
+func newManPagesCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "man-pages DIRECTORY", Short: "Write a man page for each command", Hidden: true, Args: takes(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error { return manpage.WriteTree(args[0], cmd.Root()) },
+	}
 }
 
 // group makes a command that only holds others.

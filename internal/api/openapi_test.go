@@ -19,6 +19,7 @@ import (
 	"yoq/internal/certs/issuer"
 	"yoq/internal/rollout"
 	"yoq/internal/view"
+	"yoq/test/promised"
 )
 
 type parameter struct{ Name, In string }
@@ -61,6 +62,7 @@ func TestOpenAPIHasTheRoutes(t *testing.T) {
 	for _, rt := range new(Server).routes() {
 		served = append(served, fmt.Sprint(rt.method, " ", strings.ReplaceAll(rt.pattern, "...", ""), " ", rt.scope))
 	}
+	promised.Check(t, "testdata/routes.txt", served)
 	slices.Sort(served)
 	slices.Sort(described)
 	if diff := cmp.Diff(served, described); diff != "" {

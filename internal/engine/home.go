@@ -21,12 +21,13 @@ func Home() (string, error) {
 	home, err := os.UserHomeDir()
 	// sudo may leave root with a user's HOME. State made there would lock them out.
 	var st unix.Stat_t
-	if !userns.Rootless() && unix.Stat(home, &st) == nil && st.Uid != 0 {
+	borrowed := !userns.Rootless() && unix.Stat(home, &st) == nil && st.Uid != 0
+	if data := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(data) && !borrowed {
+		return filepath.Join(data, "yoq"), nil
+	}
+	if borrowed || err != nil && !userns.Rootless() { // systemd's services have no HOME.
 		root, err := user.LookupUid(0)
 		return filepath.Join(root.Home, ".local/share/yoq"), err
-	}
-	if data := os.Getenv("XDG_DATA_HOME"); filepath.IsAbs(data) {
-		return filepath.Join(data, "yoq"), nil
 	}
 	if err != nil {
 		return "", fmt.Errorf("%w; set it, or set YOQ_HOME to a directory for yoq's state", err)
