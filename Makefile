@@ -80,10 +80,10 @@ test-vm: fixtures
 	@scripts/require vm
 	go test -vet=off -count=1 -tags netgo,osusergo,vm -exec '$(CURDIR)/scripts/vm env YOQ_TEST_PATIENCE=2m' -timeout 30m -p 1 -run '$(VM_RUN)' $(VM_PKG)
 
-test-systemd: build
+test-systemd: $(TREE)
 	@scripts/require run vm systemd
 	go build -o bin/ask ./test/systemd/ask
-	scripts/vm test/systemd/run.sh bin/yoq
+	scripts/vm env TREE=$(TREE) test/systemd/run.sh bin/yoq
 
 test-kills: fixtures
 	YOQ_TEST_KILLS=$(KILLS) YOQ_TEST_SEED=$(SEED) go test $(ISOLATED) -timeout 3h -run '^TestRandomKills$$' ./test/e2e
@@ -125,7 +125,7 @@ lint: linter
 	scripts/check-generated
 
 fixtures: build hello images $(STANDIN)
-	@scripts/require run test
+	@scripts/require run test package
 
 $(STANDIN): $(wildcard test/standin/*)
 	@scripts/require build

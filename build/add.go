@@ -100,7 +100,7 @@ func (s *stage) unpack(ctx context.Context, c *copying, n *tree.Node) (isArchive
 	how := c.how
 	how.From, how.Listed = tree.Layers(dir), map[string]bool{}
 	err = readArchive(n, func(r io.Reader) error {
-		return piped(func(w io.Writer) error { return noteDirs(io.TeeReader(r, w), how.Listed) },
+		return tartree.Pipe(func(w io.Writer) error { return noteDirs(io.TeeReader(r, w), how.Listed) },
 			func(r io.Reader) error { return extract(ctx, r, dir) })
 	})
 	if err != nil {

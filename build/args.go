@@ -13,6 +13,8 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/moby/buildkit/frontend/dockerfile/shell"
+
+	"yoq/internal/arch"
 )
 
 const epochArg = "SOURCE_DATE_EPOCH"
@@ -59,9 +61,8 @@ func parsePlatform(text string) (v1.Platform, error) {
 	if err != nil || p.OS != "linux" || p.Architecture == "" || strings.Contains(text, ",") {
 		return v1.Platform{}, fmt.Errorf("bad platform %q; write one, such as linux/arm64", text)
 	}
-	p.Architecture = cmp.Or(map[string]string{"x86_64": "amd64", "x86-64": "amd64", "aarch64": "arm64", "i386": "386"}[p.Architecture], p.Architecture)
-	if variant, ok := map[string]string{"arm64/v8": "", "amd64/v1": "", "arm/": "v7"}[p.Architecture+"/"+p.Variant]; ok {
-		p.Variant = variant
+	if p.Architecture, p.Variant = arch.Normalize(p.Architecture, p.Variant); p.Architecture == "arm" {
+		p.Variant = cmp.Or(p.Variant, "v7") // TARGETVARIANT has it.
 	}
 	return *p, nil
 }

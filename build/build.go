@@ -183,20 +183,3 @@ func (m *memo[T]) get(key string, compute func() (T, error)) (T, error) {
 	m.mu.Unlock()
 	return value()
 }
-
-// piped passes read what write produces.
-func piped(write func(io.Writer) error, read func(io.Reader) error) error {
-	r, w := io.Pipe()
-	written := make(chan struct{})
-	go func() {
-		defer close(written)
-		_ = w.CloseWithError(write(w))
-	}()
-	err := read(r)
-	if err == nil { // A reader of tar stops at the end mark.
-		_, err = io.Copy(io.Discard, r)
-	}
-	_ = r.Close()
-	<-written
-	return err
-}

@@ -18,6 +18,7 @@ import (
 
 	"yoq/build/internal/changes"
 	"yoq/build/internal/inputs"
+	"yoq/internal/inroot/tartree"
 	"yoq/internal/tree"
 )
 
@@ -137,7 +138,7 @@ func (r *running) copyOf(ctx context.Context, m *instructions.Mount) (func(dir s
 		r.inputs = append(r.inputs, item)
 	}
 	return func(dir string) (string, error) {
-		return dir + top, piped(func(w io.Writer) error { return set.Write(ctx, w, r.epoch) }, func(r io.Reader) error { return extract(ctx, r, dir) })
+		return dir + top, tartree.Pipe(func(w io.Writer) error { return set.Write(ctx, w, r.epoch) }, func(r io.Reader) error { return extract(ctx, r, dir) })
 	}, err
 }
 

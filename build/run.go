@@ -239,7 +239,7 @@ func (r *running) removeMountPoints() error {
 // pack writes the upper directory as a layer, with no time after the epoch, and lists it.
 func (r *running) pack(ctx context.Context, w io.Writer) (files inputs.List, err error) {
 	archive := tar.NewWriter(w)
-	err = piped(func(w io.Writer) error {
+	err = tartree.Pipe(func(w io.Writer) error {
 		buffered := bufio.NewWriterSize(w, 128<<10)
 		return errors.Join(tartree.PackLayer(ctx, buffered, r.Upper, nil), buffered.Flush())
 	}, func(packed io.Reader) (err error) {

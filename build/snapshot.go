@@ -17,6 +17,7 @@ import (
 	"yoq/build/internal/changes"
 	"yoq/build/internal/inputs"
 	"yoq/image"
+	"yoq/internal/inroot/tartree"
 	"yoq/internal/tree"
 )
 
@@ -113,7 +114,7 @@ func (s *snapshot) export(ctx context.Context, epoch *time.Time, read func(io.Re
 	if _, err := set.Seal(ctx); err != nil {
 		return err
 	}
-	return piped(func(w io.Writer) error { return set.Write(ctx, w, epoch) }, read)
+	return tartree.Pipe(func(w io.Writer) error { return set.Write(ctx, w, epoch) }, read)
 }
 
 // store dates the image by its newest step, so an unchanged build gives the same digest.

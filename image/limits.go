@@ -3,10 +3,10 @@ package image
 import (
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 
 	"yoq/internal/inroot/tartree"
+	"yoq/internal/size"
 )
 
 const (
@@ -74,17 +74,9 @@ func sizeFromEnv(variable string, fallback int64) (int64, error) {
 	if value == "" {
 		return fallback, nil
 	}
-	digits := strings.TrimSuffix(strings.TrimSuffix(strings.ToLower(value), "ib"), "b")
-	shift := 0
-	for i, unit := range []string{"k", "m", "g", "t"} {
-		if rest, ok := strings.CutSuffix(digits, unit); ok {
-			digits, shift = rest, 10*(i+1)
-			break
-		}
+	n, err := size.ParseUpTo(value, noLimit)
+	if err != nil || n == 0 {
+		return 0, fmt.Errorf("%s=%q is not a size; write one such as 512m or 100g", variable, value)
 	}
-	n, err := strconv.ParseInt(digits, 10, 64)
-	if err != nil || n <= 0 || n > noLimit>>shift {
-		return 0, fmt.Errorf("%s=%q is not a size; write a whole number such as 512m or 100g", variable, value)
-	}
-	return n << shift, nil
+	return n, nil
 }

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
+
+	"yoq/internal/arch"
 )
 
 // A platform is a Linux architecture with its variant, in one spelling.
@@ -27,19 +29,9 @@ func parsePlatform(s string) (platform, error) {
 	return newPlatform(parts[1], strings.Join(parts[2:], "")), nil
 }
 
-func newPlatform(arch, variant string) platform {
-	switch arch {
-	case "x86_64", "x86-64":
-		arch = "amd64"
-	case "aarch64":
-		arch = "arm64"
-	case "i386":
-		arch = "386"
-	}
-	if (arch == "amd64" && variant == "v1") || (arch == "arm64" && variant == "v8") || (arch == "arm" && variant == "v7") {
-		variant = "" // What the architecture means when nothing is said.
-	}
-	return platform{arch, variant}
+func newPlatform(name, variant string) platform {
+	name, variant = arch.Normalize(name, variant)
+	return platform{name, variant}
 }
 
 func (p platform) String() string {

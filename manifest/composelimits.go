@@ -9,6 +9,7 @@ import (
 	"github.com/compose-spec/compose-go/v2/types"
 
 	"yoq/internal/container"
+	"yoq/internal/size"
 	"yoq/manifest/internal/compose"
 )
 
@@ -53,7 +54,7 @@ func (s composeService) limits() (memory, pids int64, cpus float64) {
 func (s composeService) reservations() (milliCPUs, megabytes int64) {
 	deploy := orZero(orZero(s.config.Deploy).Resources.Reservations)
 	cpus := either(s, "", 0, []string{"reservations", "cpus"}, float32(deploy.NanoCPUs), container.ParseCPUs)
-	memory := either(s, "mem_reservation", int64(s.config.MemReservation), []string{"reservations", "memory"}, int64(deploy.MemoryBytes), container.ParseSize)
+	memory := either(s, "mem_reservation", int64(s.config.MemReservation), []string{"reservations", "memory"}, int64(deploy.MemoryBytes), size.Parse)
 	return cmp.Or(int64(math.Round(cpus*1000)), 1000), cmp.Or((memory+1<<20-1)>>20, 256)
 }
 

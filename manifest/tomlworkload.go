@@ -10,6 +10,7 @@ import (
 
 	"yoq/image"
 	"yoq/internal/container"
+	"yoq/internal/size"
 )
 
 // maxEnvBytes bounds what env files add to a snapshot.
@@ -66,7 +67,7 @@ func (t *table) options() Options {
 		Interactive:   t.bool("interactive", false),
 		ReadOnly:      t.bool("read_only", false),
 		KeepID:        t.bool("keep_id", false),
-		ShmSize:       asFlag(t, "shm_size", container.ParseSize),
+		ShmSize:       asFlag(t, "shm_size", size.Parse),
 		CPUWeight:     asFlag(t, "cpu_weight", container.ParseCPUWeight),
 		StopSignal:    asFlag(t, "stop_signal", verbatim),
 		StopTimeout:   t.optionalDuration("stop_timeout"),

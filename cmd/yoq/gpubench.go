@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/gpu"
 	"yoq/internal/gpu/nvidia"
+	"yoq/internal/size"
 	"yoq/internal/view"
 )
 
@@ -59,7 +59,7 @@ func newGPUBenchCommand() *cobra.Command {
 		}),
 	}
 	cmd.Flags().IntVar(&b.Count, "gpus", 0, "The `number` of GPUs (default all that are free)")
-	cmd.Flags().Func("size", "The `size` of each copy (default 32m)", one(&b.Size, container.ParseSize))
+	cmd.Flags().Func("size", "The `size` of each copy (default 32m)", one(&b.Size, size.Parse))
 	cmd.Flags().IntVar(&b.Iterations, "iterations", 100, "The `number` of copies for each pair")
 	jsonFlag(cmd, &json)
 	return cmd

@@ -18,6 +18,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/size"
 )
 
 // nodeFlags are those that a server and an agent share.
@@ -50,8 +51,8 @@ func (f *nodeFlags) register(flags *pflag.FlagSet, role wire.Role) {
 		return nil
 	})
 	flags.Func("memory", "The `size` of memory that apps may set aside (default all)", func(s string) error {
-		size, err := container.ParseSize(s)
-		if f.MemoryMB = size >> 20; err == nil && f.MemoryMB == 0 {
+		bytes, err := size.Parse(s)
+		if f.MemoryMB = bytes >> 20; err == nil && f.MemoryMB == 0 {
 			err = fmt.Errorf("%s is less than 1 MiB; add a unit, as in 8g", s)
 		}
 		return err

@@ -71,7 +71,7 @@ type Server struct {
 
 // New returns a server. It makes the state directory's api_token if there is none.
 func New(config Config) (*Server, error) {
-	token, err := EnsureToken(config.Home)
+	token, err := ensureToken(config.Home)
 	if err != nil {
 		return nil, err
 	}

@@ -43,7 +43,7 @@ func newFixture(t *testing.T) fixture {
 	check(t, err)
 	s, err := New(Config{Engine: e, Home: home, Version: "1.2.3", Log: slog.New(slog.DiscardHandler)})
 	check(t, err)
-	token, err := EnsureToken(home)
+	token, err := ensureToken(home)
 	check(t, err)
 	return fixture{s, t, token}
 }
@@ -164,17 +164,17 @@ func TestTokenFile(t *testing.T) {
 			t.Errorf("api_token is %v, %v", info, err)
 		}
 	}
-	first, err := EnsureToken(home)
+	first, err := ensureToken(home)
 	check(t, err)
 	private()
 	check(t, os.WriteFile(path, []byte("\ufeff"+first+"\r\n"), 0))
 	check(t, os.Chmod(path, 0o644))
-	if again, err := EnsureToken(home); err != nil || again != first || !regexp.MustCompile(`^[0-9a-f]{64}$`).MatchString(first) {
+	if again, err := ensureToken(home); err != nil || again != first || !regexp.MustCompile(`^[0-9a-f]{64}$`).MatchString(first) {
 		t.Errorf("got %q, and then %q, %v", first, again, err)
 	}
 	private()
 	check(t, os.WriteFile(path, nil, 0))
-	if _, err := EnsureToken(home); err == nil {
+	if _, err := ensureToken(home); err == nil {
 		t.Error("an empty api_token was taken")
 	}
 }

@@ -43,8 +43,8 @@ func wellFormed(token string) bool {
 	return len(token) == 2*tokenBytes && strings.Trim(token, "0123456789abcdef") == ""
 }
 
-// EnsureToken returns a state directory's api_token, and makes one if there is none.
-func EnsureToken(home string) (string, error) {
+// ensureToken returns a state directory's api_token, and makes one if there is none.
+func ensureToken(home string) (string, error) {
 	held, err := lock.Dir(home) // Two servers that start at once must agree.
 	if err != nil {
 		return "", err

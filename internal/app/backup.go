@@ -15,8 +15,8 @@ import (
 	"yoq/manifest"
 )
 
-// BackupKind is the kind of the [Status] of an app's scheduled backups.
-const BackupKind container.Kind = "backup"
+// backupKind is the kind of the [Status] of an app's scheduled backups.
+const backupKind container.Kind = "backup"
 
 const (
 	// shortestBackupGap is what the files' names can tell apart.
@@ -88,7 +88,7 @@ func (m *Manager) BackupStatuses(ctx context.Context, names []string, all bool) 
 		if err != nil || note.Release != m.scheduled(ctx, app) || note.Failure == "" && !all {
 			continue
 		}
-		s := Status{App: app.Name, Name: "backup", Kind: BackupKind, Status: "scheduled", NextRun: note.Next.Unix(), Cause: note.Failure}
+		s := Status{App: app.Name, Name: "backup", Kind: backupKind, Status: "scheduled", NextRun: note.Next.Unix(), Cause: note.Failure}
 		if s.Cause != "" {
 			s.Status = "failed"
 		}

@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/gpu"
+	"yoq/internal/inroot"
 	"yoq/internal/rollout"
 	"yoq/internal/training"
 	"yoq/manifest"
@@ -52,7 +52,7 @@ func trainingWorkload(job manifest.TrainingJob) workload {
 	}
 	w.Memory, w.ShmSize = cmp.Or(w.Memory, container.Unlimited), cmp.Or(w.ShmSize, 1<<30)
 	provide := func(dir string, m manifest.Mount) {
-		covers := func(v manifest.Mount) bool { return strings.HasPrefix(path.Clean(dir)+"/", v.Target+"/") }
+		covers := func(v manifest.Mount) bool { return inroot.Within(v.Target, path.Clean(dir)) }
 		if m.Kind, m.Source, m.Target = manifest.BindMount, path.Clean(dir), path.Clean(dir); path.IsAbs(dir) && !slices.ContainsFunc(job.Volumes, covers) {
 			w.Volumes = append(slices.Clip(w.Volumes), m)
 		}

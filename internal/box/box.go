@@ -23,6 +23,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/inroot"
 	"yoq/internal/state"
 	"yoq/network"
 )
@@ -172,7 +173,7 @@ func checkDir(dir string) error {
 		return fmt.Errorf("the box's directory %s is gone; put it back, or remove the box with `yoq box rm`", dir)
 	}
 	home, _ := filepath.EvalSymlinks(os.Getenv("HOME"))
-	if strings.HasPrefix(home+"/", strings.TrimSuffix(dir, "/")+"/") {
+	if inroot.Within(dir, cmp.Or(home, "/")) {
 		return fmt.Errorf("a box in %s would have all of your home directory; go to a project's", dir)
 	}
 	return nil

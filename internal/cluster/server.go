@@ -11,7 +11,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
 	"os"
@@ -92,12 +91,6 @@ func Open(config Config) (_ *Server, err error) {
 		return nil, err
 	}
 	return s, secret.KeyOf(s.Keys.Storage()).Write(keyFile)
-}
-
-// Founded reports whether a directory is that of a server.
-func Founded(dir string) bool {
-	_, err := os.Stat(filepath.Join(dir, consensus.LogFile))
-	return !errors.Is(err, fs.ErrNotExist)
 }
 
 func (s *Server) viewsDir() string { return filepath.Join(s.Dir, "views") }

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"yoq/internal/privilege"
+	"yoq/internal/size"
 )
 
 // Limits are the resource limits that were asked for. Zero means the default,
@@ -62,23 +63,9 @@ func pick[T any](asked, fallback int64, limit func(int64) *T) (required, byDefau
 	return limit(asked), nil
 }
 
-// ParseSize parses a number of bytes, with an optional k, m, g or t, each 1024
-// times the last.
-func ParseSize(s string) (int64, error) {
-	digits, unit := strings.TrimSuffix(strings.TrimSuffix(strings.ToLower(s), "ib"), "b"), 1.0
-	if i := strings.IndexAny(digits, "kmgt"); i >= 0 && i == len(digits)-1 {
-		digits, unit = digits[:i], math.Pow(1024, float64(1+strings.IndexByte("kmgt", digits[i])))
-	}
-	n, err := strconv.ParseFloat(digits, 64)
-	if err != nil || strings.Trim(digits, "0123456789.") != "" || n*unit >= 1<<53 {
-		return 0, fmt.Errorf("%q is not a size; write bytes, or a number with k, m or g, as in 512m", s)
-	}
-	return int64(n * unit), nil
-}
-
 // ParseMemory parses a memory limit. As in Docker, 0 means none.
 func ParseMemory(s string) (int64, error) {
-	n, err := ParseSize(s)
+	n, err := size.Parse(s)
 	switch {
 	case err == nil && n == 0:
 		return Unlimited, nil
@@ -152,7 +139,7 @@ type LogLimits struct {
 func (l *LogLimits) Set(option string) (err error) {
 	switch key, value, _ := strings.Cut(option, "="); key {
 	case "max-size":
-		if l.MaxSize, err = ParseSize(value); err == nil && l.MaxSize >= 1024 {
+		if l.MaxSize, err = size.Parse(value); err == nil && l.MaxSize >= 1024 {
 			return nil
 		}
 	case "max-file":

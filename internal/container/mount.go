@@ -8,7 +8,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
 	"tags.cncf.io/container-device-interface/pkg/parser"
+
+	"yoq/internal/size"
 )
 
 // MountType says what is mounted.
@@ -134,9 +137,9 @@ func (m *Mount) setField(field string) (err error) {
 	case "volume-nocopy":
 		m.NoCopy, err = boolean()
 	case "tmpfs-size":
-		var size int64
-		size, err = ParseSize(value)
-		m.Options = append(m.Options, fmt.Sprint("size=", size))
+		var bytes int64
+		bytes, err = size.Parse(value)
+		m.Options = append(m.Options, fmt.Sprint("size=", bytes))
 	case "tmpfs-mode":
 		if _, err := strconv.ParseUint(value, 8, 12); err != nil {
 			return fmt.Errorf("want an octal mode such as 1777, not %q", value)

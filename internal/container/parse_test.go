@@ -15,6 +15,8 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
+
+	"yoq/internal/size"
 )
 
 func init() { _ = flag.Set("rapid.seed", "1") }
@@ -35,7 +37,7 @@ func parses[T any](t *testing.T, parse func(string) (T, error), good map[string]
 }
 
 func TestParseLimits(t *testing.T) {
-	parses(t, ParseSize, map[string]int64{"0": 0, "512": 512, "512b": 512, "1k": 1024, "1.5G": 3 << 29, "64MiB": 64 << 20, "2gb": 2 << 30},
+	parses(t, size.Parse, map[string]int64{"0": 0, "512": 512, "512b": 512, "1k": 1024, "1.5G": 3 << 29, "64MiB": 64 << 20, "2gb": 2 << 30},
 		"", "m", "-1", "1e3", "0x10", "inf", "1mm", "1 m", "9999999t", "1.2.3")
 	parses(t, ParseMemory, map[string]int64{"4m": 4 << 20, "0": Unlimited}, "4095k", "lots")
 	parses(t, ParsePids, map[string]int64{"1": 1, "-1": Unlimited}, "0", "-2", "5000000", "")
@@ -163,7 +165,7 @@ func FuzzParseValues(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, input string) {
-		size, sizeErr := ParseSize(input)
+		size, sizeErr := size.Parse(input)
 		limit, limitErr := ParseUlimit(input)
 		policy, policyErr := ParseRestartPolicy(input)
 		signal, signalErr := ParseSignal(input)

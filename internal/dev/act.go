@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"yoq/internal/inroot"
 	"yoq/manifest"
 )
 
@@ -43,7 +44,7 @@ func (s *service) jobFor(batch map[string]change) (j job, missing []string) {
 				missing = append(missing, rule.Path)
 				continue
 			}
-			rest, _ := within(rule.Path, path)
+			rest, _ := inroot.Below(rule.Path, path)
 			matched[rule], counts = append(matched[rule], rest), true
 			j.rebuild, j.restart = j.rebuild || rule.Rebuild, j.restart || rule.Restart
 		}
@@ -142,7 +143,7 @@ func (s *session) report(ctx context.Context, service, what string, err error) {
 func describe(paths []string) string {
 	name := paths[0]
 	if dir, err := os.Getwd(); err == nil {
-		if rest, ok := within(dir, name); ok {
+		if rest, ok := inroot.Below(dir, name); ok {
 			name = rest
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"yoq/internal/inroot"
 	"yoq/manifest"
 )
 
@@ -28,7 +29,7 @@ func (s *service) sources(path string, test func(*source) bool) (found []*source
 	claimed := false
 	for _, kind := range [][]*source{s.rules, s.binds} {
 		for _, src := range kind {
-			if _, ok := within(src.Path, path); !ok {
+			if !inroot.Within(src.Path, path) {
 				continue
 			}
 			if test(src) && !s.hides(src, path) {
@@ -42,7 +43,7 @@ func (s *service) sources(path string, test func(*source) bool) (found []*source
 	}
 	// What a rule or a bind ignores must not cause a build instead.
 	for _, src := range s.contexts {
-		if _, ok := within(src.Path, path); ok && !claimed && test(src) {
+		if inroot.Within(src.Path, path) && !claimed && test(src) {
 			found = append(found, src)
 		}
 	}
@@ -52,8 +53,8 @@ func (s *service) sources(path string, test func(*source) bool) (found []*source
 // hides reports whether a bind has another mount over path.
 func (s *service) hides(src *source, path string) bool {
 	return slices.Contains(s.binds, src) && slices.ContainsFunc(s.hidden, func(hidden string) bool {
-		rest, inSource := within(src.Path, hidden)
-		_, covered := within(hidden, path)
+		rest, inSource := inroot.Below(src.Path, hidden)
+		covered := inroot.Within(hidden, path)
 		return inSource && rest != "." && covered
 	})
 }

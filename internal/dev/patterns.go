@@ -11,6 +11,7 @@ import (
 	"github.com/moby/patternmatcher"
 	"github.com/moby/patternmatcher/ignorefile"
 
+	"yoq/internal/inroot"
 	"yoq/internal/textfile"
 )
 
@@ -34,16 +35,8 @@ func isLitter(name string) bool {
 	return false
 }
 
-// within reports whether path is dir or beneath it, and returns the rest of it.
-func within(dir, path string) (rest string, ok bool) {
-	if path == dir {
-		return ".", true
-	}
-	return strings.CutPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
 func withinAny(dirs []string, path string) bool {
-	return slices.ContainsFunc(dirs, func(dir string) bool { _, ok := within(dir, path); return ok })
+	return slices.ContainsFunc(dirs, func(dir string) bool { return inroot.Within(dir, path) })
 }
 
 // patterns are as in .dockerignore, and start from base. The zero value matches nothing.
@@ -82,7 +75,7 @@ func readIgnoreFile(context string, files ...string) patterns {
 }
 
 func (p patterns) match(path string) bool {
-	rest, ok := within(p.base, path)
+	rest, ok := inroot.Below(p.base, path)
 	if p.matcher == nil || !ok || rest == "." {
 		return false
 	}
@@ -95,7 +88,7 @@ func (p patterns) matchTree(dir string) bool {
 	if !p.match(dir) {
 		return false
 	}
-	rest, _ := within(p.base, dir)
+	rest, _ := inroot.Below(p.base, dir)
 	return !slices.ContainsFunc(p.matcher.Patterns(), func(pattern *patternmatcher.Pattern) bool {
 		return pattern.Exclusion() && mayLeadTo(strings.Split(rest, "/"), strings.Split(pattern.String(), "/"))
 	})

@@ -6,9 +6,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
+	"yoq/internal/inroot"
 	"yoq/internal/watch"
 	"yoq/manifest"
 )
@@ -148,7 +148,7 @@ func (src *source) without(p patterns) *source {
 // hiddenIn returns the parts of a bind's source that the container cannot see.
 func hiddenIn(source, target string, w *manifest.Workload) (hidden []string) {
 	hide := func(other string) {
-		if rest, ok := within(filepath.Clean(target), filepath.Clean(other)); ok && rest != "." {
+		if rest, ok := inroot.Below(filepath.Clean(target), filepath.Clean(other)); ok && rest != "." {
 			hidden = append(hidden, filepath.Join(source, rest))
 		}
 	}
@@ -190,7 +190,7 @@ func buildFiles(b *manifest.Build) (files []string, excluded patterns) {
 
 // leadsTo reports whether path is a root or on the way to one.
 func (p *plan) leadsTo(path string) bool {
-	return slices.ContainsFunc(p.roots, func(root string) bool { return root == path || strings.HasPrefix(root, path+"/") })
+	return slices.ContainsFunc(p.roots, func(root string) bool { return inroot.Within(path, root) })
 }
 
 // moved returns where those paths lead now that a symlink has turned elsewhere.

@@ -13,6 +13,7 @@ import (
 	"yoq/internal/atomicfile"
 	"yoq/internal/container"
 	"yoq/internal/handout"
+	"yoq/internal/inroot"
 )
 
 // handoutRecord, in a run directory, says where the container has its tmpfs.
@@ -159,7 +160,7 @@ func (l *launch) mountFiles(files []handout.File, versions map[string]int) error
 		if err := tmpfs.Put(f); err != nil {
 			return err
 		}
-		if whole && within(f.Target, container.SecretsDir) {
+		if whole && inroot.Within(container.SecretsDir, f.Target) {
 			continue
 		}
 		if err := tmpfs.Link(f.Target, record.Dir); err != nil {
@@ -183,6 +184,6 @@ func ownsSecretsDir(config container.Config) bool {
 		others = append(others, m.Target)
 	}
 	return !slices.ContainsFunc(others, func(target string) bool {
-		return within(strings.TrimPrefix(target, "/var"), container.SecretsDir)
+		return inroot.Within(container.SecretsDir, strings.TrimPrefix(target, "/var"))
 	})
 }

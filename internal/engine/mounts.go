@@ -19,14 +19,10 @@ import (
 
 func refusedMount(err error) error { return &runtime.StartError{Failure: runtime.FailedBind, Err: err} }
 
-func within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
 // isSystemPath matches the directories themselves, so /etc/nginx or a project
 // under /root is fine; but all of /proc and /sys.
 func isSystemPath(path string) bool {
-	return path == "/" || path == "/etc" || path == "/root" || within(path, "/proc") || within(path, "/sys")
+	return path == "/" || path == "/etc" || path == "/root" || inroot.Within("/proc", path) || inroot.Within("/sys", path)
 }
 
 func checkTarget(target string) error {
@@ -60,7 +56,7 @@ func (e *Engine) checkMounts(mounts []container.Mount) ([]container.Mount, error
 }
 
 func (e *Engine) isSensitive(source string) bool {
-	return isSystemPath(source) || source == "/dev" || source == "/boot" || within(source, e.home) || within(source, string(e.run))
+	return isSystemPath(source) || source == "/dev" || source == "/boot" || inroot.Within(e.home, source) || inroot.Within(string(e.run), source)
 }
 
 // addMounts adds /tmp, the network's files and the user's mounts to the spec.
@@ -77,7 +73,7 @@ func (l *launch) addMounts(ctx context.Context, root *os.File) error {
 		mounts = append(mounts, bind(l.networkFile(name), "/etc/"+name, l.config.ReadOnly))
 	}
 	mounts = slices.DeleteFunc(mounts, func(m specs.Mount) bool {
-		return slices.ContainsFunc(asked, func(a container.Mount) bool { return within(m.Destination, a.Target) })
+		return slices.ContainsFunc(asked, func(a container.Mount) bool { return inroot.Within(a.Target, m.Destination) })
 	})
 
 	for _, m := range asked {
@@ -113,7 +109,7 @@ func bind(source, target string, readOnly bool) specs.Mount {
 func (l *launch) bindFromHost(m container.Mount) specs.Mount {
 	mount := bind(m.Source, m.Target, m.ReadOnly)
 	// A device that was named is meant. One that lies in some tree is not.
-	if info, err := os.Stat(m.Source); err == nil && info.Mode()&os.ModeDevice != 0 || within(m.Source, "/dev") {
+	if info, err := os.Stat(m.Source); err == nil && info.Mode()&os.ModeDevice != 0 || inroot.Within("/dev", m.Source) {
 		mount.Options = append(mount.Options, "dev")
 	}
 	if !m.Sensitive && l.shieldOwnFiles(m) {
@@ -129,11 +125,11 @@ func (l *launch) shieldOwnFiles(m container.Mount) (needed bool) {
 	seenAt := func(path string) string { return filepath.Join(m.Target, strings.TrimPrefix(path, m.Source)) }
 	linux := l.spec.Linux
 	for _, dir := range []string{l.home, string(l.run)} {
-		if within(dir, m.Source) {
+		if inroot.Within(m.Source, dir) {
 			linux.MaskedPaths, needed = append(slices.Clip(linux.MaskedPaths), seenAt(dir)), true
 		}
 	}
-	if binary := rundir.Executable(); within(binary, m.Source) {
+	if binary := rundir.Executable(); inroot.Within(m.Source, binary) {
 		linux.ReadonlyPaths, needed = append(slices.Clip(linux.ReadonlyPaths), seenAt(binary)), true
 	}
 	return needed

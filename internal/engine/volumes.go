@@ -131,14 +131,9 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 
 // copyTree copies a directory's content, and its own mode and owner.
 func copyTree(ctx context.Context, to, from *os.File) error {
-	r, w := io.Pipe()
-	packed := make(chan struct{})
-	go func() {
-		defer close(packed)
-		_ = w.CloseWithError(tartree.Pack(ctx, w, from, "/", tartree.PackOptions{Name: "."}))
-	}()
-	err := tartree.Extract(ctx, r, to, "/", tartree.ExtractOptions{KeepOwners: true})
-	_ = r.Close()
-	<-packed
-	return err
+	return tartree.Pipe(
+		func(w io.Writer) error { return tartree.Pack(ctx, w, from, "/", tartree.PackOptions{Name: "."}) },
+		func(r io.Reader) error {
+			return tartree.Extract(ctx, r, to, "/", tartree.ExtractOptions{KeepOwners: true})
+		})
 }

@@ -35,8 +35,8 @@ func (u Uses) Release(uuids []string, holder string) {
 	}
 }
 
-// ErrNone reports that a machine has no GPU at all.
-var ErrNone = errors.New("this machine has no NVIDIA GPU with a driver; `yoq doctor` says what is missing")
+// errNone reports that a machine has no GPU at all.
+var errNone = errors.New("this machine has no NVIDIA GPU with a driver; `yoq doctor` says what is missing")
 
 // objection says why a device cannot be had now, if it cannot.
 func (r Request) objection(d Device, use Use) string {
@@ -73,7 +73,7 @@ func (m Machine) Free(r Request, uses Uses) []Device {
 // Neighbours in the result are neighbours in the machine.
 func (m Machine) Choose(r Request, uses Uses) ([]Device, error) {
 	if len(m.GPUs) == 0 {
-		return nil, ErrNone
+		return nil, errNone
 	} else if len(r.Devices) > 0 {
 		return m.named(r, uses)
 	}

@@ -29,7 +29,7 @@ func OpenRoot(dir string) (*os.File, error) {
 }
 
 // Open opens a path inside root with the given open(2) flags. Unless they
-// include O_PATH or O_DIRECTORY, prefer [OpenRegular].
+// include O_PATH or O_DIRECTORY, prefer [openRegular].
 func Open(root *os.File, untrusted string, flags int) (*os.File, error) {
 	return openat2(root, untrusted, flags, unix.RESOLVE_IN_ROOT|unix.RESOLVE_NO_MAGICLINKS)
 }
@@ -39,8 +39,8 @@ func OpenDir(root *os.File, untrusted string) (*os.File, error) {
 	return Open(root, untrusted, unix.O_PATH|unix.O_DIRECTORY)
 }
 
-// OpenRegular opens a regular file inside root for reading.
-func OpenRegular(root *os.File, untrusted string) (*os.File, error) {
+// openRegular opens a regular file inside root for reading.
+func openRegular(root *os.File, untrusted string) (*os.File, error) {
 	handle, err := Open(root, untrusted, unix.O_PATH)
 	if err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func OpenRegular(root *os.File, untrusted string) (*os.File, error) {
 
 // ReadFile reads a regular file inside root, refusing one above limit bytes.
 func ReadFile(root *os.File, untrusted string, limit int64) ([]byte, error) {
-	f, err := OpenRegular(root, untrusted)
+	f, err := openRegular(root, untrusted)
 	if err != nil {
 		return nil, err
 	}

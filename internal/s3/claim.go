@@ -8,12 +8,11 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"yoq/internal/sigv4"
 )
 
 const (
-	sigV4      = "AWS4-HMAC-SHA256"
-	timeLayout = "20060102T150405Z"
-
 	maxSkew     = 15 * time.Minute
 	maxLifetime = 7 * 24 * time.Hour
 )
@@ -48,15 +47,15 @@ func claimOf(r *http.Request, query url.Values) (claim, error) {
 	}
 	stamp := r.Header.Get("X-Amz-Date")
 	if date, err := http.ParseTime(r.Header.Get("Date")); stamp == "" && err == nil {
-		stamp = date.UTC().Format(timeLayout)
+		stamp = date.UTC().Format(sigv4.TimeLayout)
 	}
 	return c, c.setTime(stamp, malformedHeader)
 }
 
 func parseAuthorization(header string) (c claim, err error) {
-	list, ok := strings.CutPrefix(header, sigV4+" ")
+	list, ok := strings.CutPrefix(header, sigv4.Algorithm+" ")
 	if !ok {
-		return c, malformedHeader.errorf("only %s is accepted here; set the client to signature version 4", sigV4)
+		return c, malformedHeader.errorf("only %s is accepted here; set the client to signature version 4", sigv4.Algorithm)
 	}
 	fields := map[string]string{}
 	for field := range strings.SplitSeq(list, ",") {
@@ -70,8 +69,8 @@ func parseAuthorization(header string) (c claim, err error) {
 }
 
 func presignedClaim(query url.Values) (claim, error) {
-	if query.Get("X-Amz-Algorithm") != sigV4 {
-		return claim{}, malformedQuery.errorf("X-Amz-Algorithm must be %s", sigV4)
+	if query.Get("X-Amz-Algorithm") != sigv4.Algorithm {
+		return claim{}, malformedQuery.errorf("X-Amz-Algorithm must be %s", sigv4.Algorithm)
 	}
 	c, err := newClaim(query.Get("X-Amz-Credential"), query.Get("X-Amz-SignedHeaders"), query.Get("X-Amz-Signature"), malformedQuery)
 	if err != nil {
@@ -100,8 +99,8 @@ func newClaim(credential, headers, signature string, malformed code) (claim, err
 }
 
 func (c *claim) setTime(stamp string, malformed code) (err error) {
-	if c.time, err = time.Parse(timeLayout, stamp); err != nil || !strings.HasPrefix(c.scope, stamp[:8]+"/") {
-		return malformed.errorf("X-Amz-Date must look like %s, and be on the credential's day", timeLayout)
+	if c.time, err = time.Parse(sigv4.TimeLayout, stamp); err != nil || !strings.HasPrefix(c.scope, stamp[:8]+"/") {
+		return malformed.errorf("X-Amz-Date must look like %s, and be on the credential's day", sigv4.TimeLayout)
 	}
 	return nil
 }

@@ -13,11 +13,13 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"yoq/internal/sigv4"
 )
 
 // A Signer is the proven sender of a request.
 type Signer struct {
-	key          []byte // derived for the scope
+	key          sigv4.Key // derived for the scope
 	stamp, scope string
 	seed         string // the request's signature, which that of the first chunk covers
 }
@@ -59,7 +61,7 @@ func (keys Credentials) verify(r *http.Request, now time.Time) (*Signer, error) 
 	s := keys.signer(c)
 	// Not every client escapes the path that it signs as Amazon prescribes. Both forms name one object.
 	for _, path := range []string{escapePath(r.URL.Path), r.URL.EscapedPath()} {
-		if s.signed(c.signature, sigV4, hexSHA256(canonicalRequest(r, path, query, c))) {
+		if s.signed(c.signature, sigv4.Algorithm, hexSHA256(canonicalRequest(r, path, query, c))) {
 			return s, nil
 		}
 	}
@@ -67,15 +69,11 @@ func (keys Credentials) verify(r *http.Request, now time.Time) (*Signer, error) 
 }
 
 func (keys Credentials) signer(c claim) *Signer {
-	key := []byte("AWS4" + keys.SecretAccessKey)
-	for step := range strings.SplitSeq(c.scope, "/") {
-		key = mac(key, step)
-	}
-	return &Signer{key: key, stamp: c.time.Format(timeLayout), scope: c.scope, seed: c.signature}
+	return &Signer{key: sigv4.NewKey(keys.SecretAccessKey, c.scope), stamp: c.time.Format(sigv4.TimeLayout), scope: c.scope, seed: c.signature}
 }
 
 func (s *Signer) sign(kind string, lines ...string) string {
-	return hex.EncodeToString(mac(s.key, strings.Join(append([]string{kind, s.stamp, s.scope}, lines...), "\n")))
+	return s.key.Sign(append([]string{kind, s.stamp, s.scope}, lines...)...)
 }
 
 // signed compares in constant time.
@@ -123,12 +121,6 @@ func escape(text string) string { return strings.ReplaceAll(url.QueryEscape(text
 
 func escapePath(path string) string { return strings.ReplaceAll(escape(path), "%2F", "/") }
 
-func mac(key []byte, text string) []byte {
-	h := hmac.New(sha256.New, key)
-	h.Write([]byte(text))
-	return h.Sum(nil)
-}
-
 func hexSHA256(text string) string {
 	sum := sha256.Sum256([]byte(text))
 	return hex.EncodeToString(sum[:])
@@ -151,7 +143,7 @@ func (c *signatureChain) checkTrailer(trailer, signature string) error {
 }
 
 func (c *signatureChain) check(signature, kind string, lines ...string) error {
-	if !c.signer.signed(signature, sigV4+kind, append([]string{c.previous}, lines...)...) {
+	if !c.signer.signed(signature, sigv4.Algorithm+kind, append([]string{c.previous}, lines...)...) {
 		return signatureDoesNotMatch.errorf("a chunk of the body, or its trailer, has the wrong signature; send it again")
 	}
 	c.previous = signature

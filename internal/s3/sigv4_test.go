@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"yoq/internal/sigv4"
 )
 
 // The keys, the time and the signatures are those of the examples in S3's API reference.
@@ -24,7 +26,7 @@ const (
 )
 
 func authorization(headers, signature string) string {
-	return fmt.Sprintf("Authorization: %s Credential=%s,SignedHeaders=%s,Signature=%s", sigV4, exampleCredential, headers, signature)
+	return fmt.Sprintf("Authorization: %s Credential=%s,SignedHeaders=%s,Signature=%s", sigv4.Algorithm, exampleCredential, headers, signature)
 }
 
 func signedRead() *http.Request {

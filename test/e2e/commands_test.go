@@ -16,6 +16,7 @@ type scriptCommand = func(ts *testscript.TestScript, negated bool, args []string
 func scriptCommands(h *testhost.Host) map[string]scriptCommand {
 	return map[string]scriptCommand{
 		"capture":    plain("capture NAME REGEXP", 2, capture),
+		"example":    plain("example PAGE NUMBER [OLD NEW]...", 2, func(ts *testscript.TestScript, args []string) { runExample(h, ts, args) }),
 		"eventually": eventually,
 		"exits":      plain("exits STATUS PROGRAM [ARG...]", 2, exits),
 		"kill-yoq": plain("kill-yoq", 0, func(*testscript.TestScript, []string) {

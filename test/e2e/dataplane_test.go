@@ -21,13 +21,6 @@ import (
 	"yoq/test/testhost"
 )
 
-func wantMatch(t *testing.T, got, pattern string) {
-	t.Helper()
-	if !regexp.MustCompile(pattern).MatchString(got) {
-		t.Errorf("no match for %s in:\n%s", pattern, got)
-	}
-}
-
 func TestLongFullTable(t *testing.T) {
 	testhost.AllModes(t, testhost.Config{}, func(t *testing.T, h *testhost.Host) {
 		var aliases []string

@@ -82,6 +82,7 @@ func setUp(h *testhost.Host, env *testscript.Env) error {
 	env.Vars = append(env.Vars, h.Env()...)
 	for name, value := range map[string]string{
 		"BUSYBOX":  testhost.Busybox,
+		"CHECKOUT": h.Checkout,
 		"DEBIAN":   testhost.Debian,
 		"NGINX":    testhost.Nginx,
 		"PYTHON":   testhost.Python,
@@ -118,5 +119,12 @@ func check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
+	}
+}
+
+func wantMatch(t *testing.T, got, pattern string) {
+	t.Helper()
+	if !regexp.MustCompile(pattern).MatchString(got) {
+		t.Errorf("no match for %s in:\n%s", pattern, got)
 	}
 }

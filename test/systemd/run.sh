@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Usage: run.sh YOQ
+# Usage: TREE=DIR run.sh YOQ
 #
 # Checks containers' cgroups where systemd rules, as root and from an ordinary
-# user's login session, and then `yoq setup`. It starts a systemd of its own, so
-# run it in the VM. The program in ask/ must be beside YOQ.
+# user's login session, then `yoq setup`, and the units that DIR installs. It starts
+# a systemd of its own, so run it in the VM. The program in ask/ must be beside YOQ.
 set -euo pipefail
 yoq=$(realpath "$1") self=$(realpath "$0")
 ask=${yoq%/*}/ask
@@ -81,6 +81,54 @@ check_setup() {
 	echo "--- PASS: systemd/setup"
 }
 
+answers() { "$@" &>/dev/null; }
+says() { [[ $("${@:2}" 2>&1) =~ $1 ]]; }
+
+# check_units takes --system or --user.
+check_units() {
+	local systemctl=(systemctl "$1") yoq=/usr/local/bin/yoq pid
+	unset YOQ_HOME
+	"${systemctl[@]}" daemon-reload
+	"$yoq" run -d --name c --restart always --network none "$TMPDIR/rootfs" /busybox sleep 600 >/dev/null
+	"$yoq" stop -t 0 c >/dev/null
+	"${systemctl[@]}" start yoq-boot yoq-serve
+	expect '^running$' "$yoq" inspect -f '{{.State.Status}}' c
+	await answers curl -fs localhost:7700/health
+	pid=$("$yoq" inspect -f '{{.State.Pid}}' c)
+	"${systemctl[@]}" stop yoq-boot yoq-serve
+	expect "^$pid\$" "$yoq" inspect -f '{{.State.Pid}}' c
+
+	"$yoq" stop -t 0 c >/dev/null
+	"$yoq" boot --install &>/dev/null
+	"${systemctl[@]}" daemon-reload
+	expect YOQ_HOME "${systemctl[@]}" cat yoq-boot
+	"${systemctl[@]}" start yoq-boot
+	expect '^running$' "$yoq" inspect -f '{{.State.Status}}' c
+	"$yoq" rm -f c >/dev/null
+	echo "--- PASS: systemd/units$1"
+}
+
+check_installed() {
+	export YOQ_JOIN_TOKEN=Xk3vP9qLm2Rt8ZwB5cNh7JsD4fYg6AeU YOQ_API_TOKEN=9b1f6c27e0d84a53b7c2f91e6d08a4c35f7e2b90d1c6483a7e5f0b92c4d81a6e
+	"$TMPDIR/tree/install" /usr/local
+	systemctl start yoq-loader.socket
+	expect '^served$' as_user "$ask"
+	check_units --system
+	as_user env HOME="$TMPDIR/home" XDG_RUNTIME_DIR="/run/user/$uid" "$self" "$yoq" check_user_units
+
+	# A machine is one node, so the server and the agent belong to two users.
+	ip address add 10.0.0.1/24 dev lo
+	install -D -m 0600 /dev/stdin /etc/yoq/server.env <<<"$(env | grep '^YOQ_.*TOKEN')"
+	as_user install -D -m 0600 /dev/stdin "$TMPDIR/home/.config/yoq/agent.env" <<<"YOQ_JOIN_TOKEN=$YOQ_JOIN_TOKEN
+YOQ_ARGS=10.0.0.1 --role agent --agent-port 7702 --gossip-port 9801 --wireguard-port 51821"
+	systemctl start yoq-server
+	as_user env XDG_RUNTIME_DIR="/run/user/$uid" systemctl --user start yoq-agent
+	await says 'active +agent' "$yoq" nodes --server localhost
+	echo "--- PASS: systemd/cluster"
+}
+
+check_user_units() { check_units --user; }
+
 # As PID 1 of the new namespace, takes the cgroup that systemd is to have to itself.
 enter() {
 	echo 0 >/sys/fs/cgroup/systemd-test/cgroup.procs
@@ -89,7 +137,12 @@ enter() {
 
 boot() {
 	mount -t tmpfs -o mode=0755 run /run
+	mkdir -p /run/etc/{upper,work}
+	mount -t overlay -o lowerdir=/etc,upperdir=/run/etc/upper,workdir=/run/etc/work etc /etc
 	mount -t tmpfs -o mode=0755 units /etc/systemd/system
+	mkdir "$TMPDIR/root" && mount --bind "$TMPDIR/root" /root
+	install -d -o "$user" "$TMPDIR/home"
+	ip link set lo up
 	mount -t tmpfs -o mode=0755 local /usr/local
 	mount -t tmpfs tmp /tmp
 	umount /sys/fs/cgroup
@@ -98,19 +151,21 @@ boot() {
 	chown "$user" "/run/user/$uid"
 	unit() { printf '%s\n' '[Unit]' DefaultDependencies=no "${@:2}" >"/run/$1"; }
 	unit user-units/default.target
+	unit user-units/basic.target
 	unit units/sysinit.target
 	unit units/dbus.socket '[Socket]' ListenStream=/run/dbus/system_bus_socket
 	unit units/dbus.service Requires=dbus.socket After=dbus.socket '[Service]' Type=notify \
 		'ExecStart=dbus-daemon --system --address=systemd: --nofork --nopidfile --systemd-activation'
 	unit "units/user@$uid.service" Requires=dbus.service After=dbus.service '[Service]' Type=notify "User=$user" \
-		'Delegate=cpu memory pids' "Environment=XDG_RUNTIME_DIR=/run/user/$uid SYSTEMD_UNIT_PATH=/run/user-units" \
+		'Delegate=cpu memory pids' "Environment=XDG_RUNTIME_DIR=/run/user/$uid HOME=$TMPDIR/home" \
+		"Environment=SYSTEMD_UNIT_PATH=$TMPDIR/home/.config/systemd/user:/run/user-units:/usr/local/share/systemd/user" \
 		'ExecStart=/lib/systemd/systemd --user'
 	local script="env TMPDIR=$TMPDIR $self $yoq"
 	unit units/check.service "Requires=user@$uid.service" "After=user@$uid.service" \
 		SuccessAction=exit-force FailureAction=exit-force '[Service]' Type=oneshot "StandardOutput=append:$TMPDIR/report" \
 		"ExecStart=$script check" "ExecStart=setpriv --reuid $user --regid $(id -g $user) --clear-groups $script check" \
-		"ExecStart=$script check_setup"
-	exec env container=yoq-test SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units /lib/systemd/systemd --unit=check.service --log-target=null
+		"ExecStart=$script check_setup" "ExecStart=$script check_installed"
+	exec env container=yoq-test SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/units:/usr/local/lib/systemd/system /lib/systemd/systemd --unit=check.service --log-target=null
 }
 
 main() {
@@ -118,11 +173,12 @@ main() {
 	install -D "$(command -v busybox)" "$TMPDIR/rootfs/busybox"
 	# Copies, since the checkout may be closed to the user.
 	install "$yoq" "$ask" "$self" "$TMPDIR"
+	cp -r "$TREE" "$TMPDIR/tree"
 	mkdir /sys/fs/cgroup/systemd-test
 	echo +cpu +memory +pids >/sys/fs/cgroup/cgroup.subtree_control
 	unshare --pid --fork --mount-proc --net "$TMPDIR/${self##*/}" "$TMPDIR/${yoq##*/}" enter || true
 	cat "$TMPDIR/report"
-	[[ $(grep -c '^--- PASS' "$TMPDIR/report") == 3 ]]
+	[[ $(grep -c '^--- PASS' "$TMPDIR/report") == 6 ]]
 }
 
 "${2:-main}"

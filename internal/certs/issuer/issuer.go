@@ -96,12 +96,12 @@ func notFound(domain string) error {
 	return fmt.Errorf("certificate %q %w; `yoq cert list` lists them", domain, state.ErrNotFound)
 }
 
-// ErrManaged reports that a domain's order is an app's, and so changes only with its manifest.
-var ErrManaged = errors.New("is managed by app")
+// errManaged reports that a domain's order is an app's, and so changes only with its manifest.
+var errManaged = errors.New("is managed by app")
 
 func (s standing) checkFree(remedy string) error {
 	if s.order != nil && s.order.App != "" {
-		return fmt.Errorf("the certificate for %s %w %s; %s", s.order.Domain, ErrManaged, s.order.App, remedy)
+		return fmt.Errorf("the certificate for %s %w %s; %s", s.order.Domain, errManaged, s.order.App, remedy)
 	}
 	return nil
 }

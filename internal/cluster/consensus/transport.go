@@ -4,11 +4,9 @@ import (
 	"bufio"
 	"context"
 	"crypto/tls"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net"
 	"slices"
@@ -296,37 +294,4 @@ func (l *link) send(m *pb.Message) bool {
 		l.broken.Store(true)
 	}
 	return !l.broken.Load()
-}
-
-func writeFrame(w io.Writer, data []byte) error {
-	_, err := w.Write(append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(data)), uint32(len(data))), data...))
-	return err
-}
-
-func readFrame(r io.Reader, limit uint32) ([]byte, error) {
-	var size uint32
-	if err := binary.Read(r, binary.BigEndian, &size); err != nil {
-		return nil, err
-	} else if size > limit {
-		return nil, fmt.Errorf("a frame has %d bytes, and the limit is %d", size, limit)
-	}
-	data := make([]byte, size)
-	_, err := io.ReadFull(r, data)
-	return data, err
-}
-
-func writeGreeting(w io.Writer, g greeting) error {
-	data, err := json.Marshal(g)
-	if err != nil {
-		return err
-	}
-	return writeFrame(w, data)
-}
-
-func readGreeting(r io.Reader) (g greeting, err error) {
-	data, err := readFrame(r, maxGreeting)
-	if err == nil {
-		err = json.Unmarshal(data, &g)
-	}
-	return g, err
 }

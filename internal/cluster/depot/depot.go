@@ -22,8 +22,8 @@ type Depot string
 // MaxBlob is that of an image store.
 const MaxBlob = 64 << 30
 
-// ErrMismatch reports content that is not what it was sent as.
-var ErrMismatch = errors.New("the content does not have that digest, or is over 64 GiB; send it again")
+// errMismatch reports content that is not what it was sent as.
+var errMismatch = errors.New("the content does not have that digest, or is over 64 GiB; send it again")
 
 // Open also counts as use, so that a blob is not swept between a client's look and its apply.
 func (d Depot) Open(blob image.Digest) (*os.File, error) {
@@ -41,7 +41,7 @@ func (d Depot) Put(blob image.Digest, content io.Reader) error {
 		sum := sha256.New()
 		_, err := io.Copy(io.MultiWriter(w, sum), io.LimitReader(content, MaxBlob))
 		if err == nil && hex.EncodeToString(sum.Sum(nil)) != blob.Hex {
-			err = ErrMismatch
+			err = errMismatch
 		}
 		return err
 	})

@@ -41,16 +41,14 @@ func Copy(ctx context.Context, dst, src Path, opts CopyOptions) error {
 	if err != nil {
 		return err
 	}
-	r, w := io.Pipe()
-	packed := make(chan error, 1)
-	go func() {
-		err := Pack(ctx, w, src.Root, src.Untrusted, PackOptions{Name: name, Follow: opts.Follow})
-		w.CloseWithError(err)
-		packed <- err
-	}()
-	err = Extract(ctx, r, dst.Root, dir, ExtractOptions{KeepOwners: opts.KeepOwners})
-	_ = r.Close()
-	if packErr := <-packed; packErr != nil && !errors.Is(packErr, io.ErrClosedPipe) {
+	var packErr error
+	err = Pipe(func(w io.Writer) error {
+		packErr = Pack(ctx, w, src.Root, src.Untrusted, PackOptions{Name: name, Follow: opts.Follow})
+		return packErr
+	}, func(r io.Reader) error {
+		return Extract(ctx, r, dst.Root, dir, ExtractOptions{KeepOwners: opts.KeepOwners})
+	})
+	if packErr != nil && !errors.Is(packErr, io.ErrClosedPipe) {
 		return packErr
 	}
 	return err

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"os"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
+	"yoq/internal/view"
+)
+
+func newStatusCommand() *cobra.Command {
+	var which appFlag
+	var json, verbose bool
+	cmd := &cobra.Command{
+		Use: "status [flags] [--app] [APP]", Short: "Show apps' services or, with --app, one's release", Args: takes(0, 1),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
+			if which != "" {
+				name, err := which.name(m.Here(ctx), args)
+				if err != nil {
+					return err
+				}
+				summary, err := m.Summary(ctx, name)
+				return printAppStatus(view.NewAppStatus(summary), json, err)
+			}
+			if len(args) > 0 {
+				if _, err := m.Summary(ctx, args[0]); err != nil {
+					return err
+				}
+			}
+			statuses, err := m.Statuses(ctx, args, verbose)
+			if err != nil {
+				return err
+			}
+			backups, err := m.BackupStatuses(ctx, args, verbose)
+			if statuses = append(statuses, backups...); err != nil {
+				return err
+			} else if json {
+				return view.JSON(os.Stdout, view.NewStatuses(statuses, verbose))
+			}
+			return view.Statuses(os.Stdout, statuses, verbose)
+		}),
+	}
+	which.register(cmd)
+	jsonFlag(cmd, &json)
+	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "Show workers, crons and each container too")
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
+		return printRemoteStatus(ctx, c, which, args, json, verbose)
+	})
+}
+
+func printAppStatus(s view.AppStatus, json bool, err error) error {
+	if err != nil {
+		return err
+	} else if json {
+		return view.JSON(os.Stdout, s)
+	}
+	return s.Print(os.Stdout)
+}
+
+func newAppsCommand() *cobra.Command {
+	var json, failed, inProgress bool
+	var status string
+	print := func(all []view.AppStatus) error {
+		return view.Apps.Print(os.Stdout, json, slices.DeleteFunc(all, func(s view.AppStatus) bool {
+			is := func(words ...string) bool {
+				return slices.Contains(words, string(s.Status)) || slices.Contains(words, s.State)
+			}
+			return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !is("failed", "partially_failed", "blocked", "degraded")
+		}))
+	}
+	cmd := &cobra.Command{
+		Use: "apps [flags]", Short: "List apps, each with its current release", Args: takes(0, 0),
+		RunE: withApps(func(ctx context.Context, m *app.Manager, _ []string) error {
+			summaries, err := m.Summaries(ctx)
+			if err != nil {
+				return err
+			}
+			return print(view.Map(summaries, view.NewAppStatus))
+		}),
+	}
+	jsonFlag(cmd, &json)
+	cmd.Flags().Func("status", "Only those whose release or rollout has this `status`", one(&status, oneOf(
+		"pending", "in_progress", "completed", "partially_failed", "failed", "rolled_back", "superseded", "starting", "rolling", "stable", "blocked", "degraded")))
+	cmd.Flags().BoolVar(&failed, "failed", false, "Only those that have failed or are blocked")
+	cmd.Flags().BoolVar(&inProgress, "in-progress", false, "Only those with a rollout under way")
+	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
+		all, err := wire.Get[[]view.AppStatus](ctx, c, "/apps")
+		if err != nil {
+			return err
+		}
+		return print(all)
+	})
+}
