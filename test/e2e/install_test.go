@@ -35,6 +35,7 @@ func TestInstalled(t *testing.T) {
 		mountForTest(t, h.Checkout, "tmpfs", "")
 		asRoot("rm -r tree")
 		h.Setenv("YOQ_HOME", "")
+		defer h.Setenv("PATH", h.Getenv("PATH"))
 		h.Setenv("PATH", "/usr/sbin:/usr/bin")
 		check(t, os.WriteFile(filepath.Join(h.Work, "Dockerfile"), []byte("FROM "+testhost.Busybox+"\nRUN echo built >/note\n"), 0o644))
 		const use = "yoq pull -q " + testhost.Busybox + "; yoq build -q -t app .; yoq run --rm app cat /note; yoq rmi app >/dev/null"
