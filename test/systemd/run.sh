@@ -84,26 +84,37 @@ check_setup() {
 answers() { "$@" &>/dev/null; }
 says() { [[ $("${@:2}" 2>&1) =~ $1 ]]; }
 
+sleeps() { answers pgrep -f '^/busybox sleep'; }
+sleeps_no_more() { ! sleeps; }
+
+# As a power cut would. Only this test's processes are in its PID namespace.
+lose_container() {
+	pkill -KILL -f '^yoq-supervisor'
+	pkill -KILL -f '^/busybox sleep'
+	await sleeps_no_more
+}
+
 # check_units takes --system or --user.
 check_units() {
 	local systemctl=(systemctl "$1") yoq=/usr/local/bin/yoq pid
 	unset YOQ_HOME
 	"${systemctl[@]}" daemon-reload
 	"$yoq" run -d --name c --restart always --network none "$TMPDIR/rootfs" /busybox sleep 600 >/dev/null
-	"$yoq" stop -t 0 c >/dev/null
-	"${systemctl[@]}" start yoq-boot yoq-serve
-	expect '^running$' "$yoq" inspect -f '{{.State.Status}}' c
+	lose_container
+	"${systemctl[@]}" start yoq-boot
+	await sleeps
+	"${systemctl[@]}" start yoq-serve
 	await answers curl -fs localhost:7700/health
 	pid=$("$yoq" inspect -f '{{.State.Pid}}' c)
 	"${systemctl[@]}" stop yoq-boot yoq-serve
 	expect "^$pid\$" "$yoq" inspect -f '{{.State.Pid}}' c
 
-	"$yoq" stop -t 0 c >/dev/null
 	"$yoq" boot --install &>/dev/null
 	"${systemctl[@]}" daemon-reload
 	expect YOQ_HOME "${systemctl[@]}" cat yoq-boot
+	lose_container
 	"${systemctl[@]}" start yoq-boot
-	expect '^running$' "$yoq" inspect -f '{{.State.Status}}' c
+	await sleeps
 	"$yoq" rm -f c >/dev/null
 	echo "--- PASS: systemd/units$1"
 }
