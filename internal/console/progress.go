@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/vbauerster/mpb/v8"
@@ -20,6 +21,7 @@ type Progress struct {
 	quiet bool
 
 	mu     sync.Mutex
+	named  []string
 	screen *mpb.Progress
 	bars   map[image.Digest]*mpb.Bar
 }
@@ -35,11 +37,15 @@ func (p *Progress) Options(platform string) image.Options {
 func (p *Progress) warn(message string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.println("yoq: warning: " + message)
+}
+
+func (p *Progress) println(line string) {
 	var out io.Writer = os.Stderr
 	if p.screen != nil {
 		out = p.screen
 	}
-	_, _ = fmt.Fprintln(out, "yoq: warning:", message)
+	_, _ = fmt.Fprintln(out, line)
 }
 
 func (p *Progress) update(layer image.Progress) {
@@ -48,6 +54,10 @@ func (p *Progress) update(layer image.Progress) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if layer.Image != "" && !slices.Contains(p.named, layer.Image) {
+		p.named = append(p.named, layer.Image)
+		p.println("Pulling " + layer.Image)
+	}
 	name := layer.Layer.Hex[:12]
 	outcome, finished := map[image.State]string{image.Complete: "done", image.Exists: "already there"}[layer.State]
 	if p.screen == nil && !term.IsTerminal(unix.Stderr) {

@@ -130,7 +130,7 @@ check_installed() {
 	# A machine is one node, so the server and the agent belong to two users.
 	ip address add 10.0.0.1/24 dev lo
 	install -D -m 0600 /dev/stdin /etc/yoq/server.env <<<"$(env | grep '^YOQ_.*TOKEN')"
-	as_user install -D -m 0600 /dev/stdin "$TMPDIR/home/.config/yoq/agent.env" <<<"YOQ_JOIN_TOKEN=$YOQ_JOIN_TOKEN
+	install -D -o "$user" -m 0600 /dev/stdin "$TMPDIR/home/.config/yoq/agent.env" <<<"YOQ_JOIN_TOKEN=$YOQ_JOIN_TOKEN
 YOQ_ARGS=10.0.0.1 --role agent --agent-port 7702 --gossip-port 9801 --wireguard-port 51821"
 	systemctl start yoq-server
 	as_user env XDG_RUNTIME_DIR="/run/user/$uid" systemctl --user start yoq-agent
