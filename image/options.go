@@ -24,8 +24,6 @@ type Progress struct {
 	Layer       Digest
 	Done, Total int64 // Bytes of the blob, as compressed.
 	State       State
-	// Image is the name that is being pulled. It is empty in other transfers.
-	Image string
 }
 
 // State is how far a layer has come. Each is first reported as Waiting, in the

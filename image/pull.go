@@ -14,12 +14,6 @@ import (
 // Pull fetches an image, from a mirror if one has it. Of a multi-platform image
 // it stores the chosen platform's manifest, whose digest the result has.
 func (l *Lease) Pull(ctx context.Context, ref Reference, opts Options) (*Image, error) {
-	if report := opts.Progress; report != nil {
-		opts.Progress = func(p Progress) {
-			p.Image = ref.Familiar()
-			report(p)
-		}
-	}
 	p := &pull{lease: l, ref: ref, opts: opts}
 	var img *Image
 	err := p.try(ctx, func(client *registry.Client, m *manifest) (err error) {

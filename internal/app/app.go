@@ -43,7 +43,7 @@ type Observer interface {
 	Warn(message string)
 	// Building and Pulling each return what to report to, and a function to call afterwards.
 	Building() (func(workload string, ev build.Event), func())
-	Pulling() (image.Options, func())
+	Pulling() (func(name string) image.Options, func())
 }
 
 // New returns a manager of apps on this host.

@@ -52,7 +52,7 @@ func (m *Manager) pinImages(ctx context.Context, r *Record, secrets map[string][
 	}
 	for s, names := range users {
 		group.Go(func() error {
-			req := engine.Request{Config: container.Config{Image: s.image}, Pull: engine.PullPolicy(s.pull), Transfer: transfer}
+			req := engine.Request{Config: container.Config{Image: s.image}, Pull: engine.PullPolicy(s.pull), Transfer: transfer(s.image)}
 			req.Transfer.Platform = s.platform
 			digest, _, err := m.site.Pin(ctx, req)
 			if err != nil {

@@ -223,4 +223,6 @@ func (o logObserver) Warn(message string)         { o.log.Warn(message) }
 func (logObserver) Building() (func(string, build.Event), func()) {
 	return func(string, build.Event) {}, func() {}
 }
-func (logObserver) Pulling() (image.Options, func()) { return image.Options{}, func() {} }
+func (logObserver) Pulling() (func(string) image.Options, func()) {
+	return func(string) image.Options { return image.Options{} }, func() {}
+}

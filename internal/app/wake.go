@@ -23,7 +23,8 @@ func (m *Manager) refetch(ctx context.Context, app state.App) error {
 			continue
 		}
 		err := m.engine.Refetch(ctx, w.Image, r.Images[name], func() (image.Options, func()) {
-			options, done := m.observer.Pulling()
+			optionsFor, done := m.observer.Pulling()
+			options := optionsFor(w.Image)
 			options.Platform = w.Platform
 			return options, done
 		})

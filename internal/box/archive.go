@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/state"
@@ -69,9 +70,9 @@ func (b *Box) Import(ctx context.Context, r io.Reader, asked Settings) (c engine
 		return c, err
 	}
 	defer lease.Close()
-	transfer, done := b.board.Pulling()
-	loaded, err := lease.Load(ctx, r, transfer) // No name in it is taken over.
-	if done(); err != nil || len(loaded) != 1 {
+	progress := console.NewProgress(b.board.Quiet)
+	loaded, err := lease.Load(ctx, r, progress.Options("")) // No name in it is taken over.
+	if progress.Close(); err != nil || len(loaded) != 1 {
 		return c, cmp.Or(err, errNoBox)
 	}
 	img, err := lease.Image(loaded[0].Digest)

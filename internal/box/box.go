@@ -195,7 +195,7 @@ func (b *Box) create(ctx context.Context, s Settings, file yolofile, provisioned
 		return c, err
 	}
 	transfer, done := b.board.Pulling()
-	_, err := b.engine.Create(ctx, engine.Request{Name: b.Name, Config: config, Digest: from, Transfer: transfer})
+	_, err := b.engine.Create(ctx, engine.Request{Name: b.Name, Config: config, Digest: from, Transfer: transfer(s.Image)})
 	if done(); err == nil {
 		c, err = b.Container(ctx)
 	}

@@ -60,13 +60,13 @@ func (s *Store) firstOf(ctx context.Context, names []string) (*tls.Certificate, 
 	return expired, nil
 }
 
-// challengePath precedes the token of an HTTP-01 challenge.
-const challengePath = "/.well-known/acme-challenge/"
+// ChallengePath precedes the token of an HTTP-01 challenge.
+const ChallengePath = "/.well-known/acme-challenge/"
 
 // ServeChallenge answers a request if it is for an HTTP-01 challenge that any
 // process has under way, and reports whether it did. Others are left for the routes.
 func (s *Store) ServeChallenge(w http.ResponseWriter, r *http.Request) bool {
-	token, found := strings.CutPrefix(r.URL.Path, challengePath)
+	token, found := strings.CutPrefix(r.URL.Path, ChallengePath)
 	if !found {
 		return false
 	}

@@ -31,10 +31,10 @@ func (Board) Warn(message string) {
 	_, _ = fmt.Fprintln(os.Stderr, "yoq: warning:", view.Printable(message))
 }
 
-// Pulling shows transfers, until the function that it returns is called.
-func (b Board) Pulling() (image.Options, func()) {
+// Pulling shows the transfers of images, until done is called.
+func (b Board) Pulling() (optionsFor func(name string) image.Options, done func()) {
 	p := NewProgress(b.Quiet)
-	return p.Options(""), p.Close
+	return p.pulling, p.Close
 }
 
 // Building shows several builds as one, each step under its workload's name.

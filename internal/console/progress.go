@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 	"sync"
 
 	"github.com/vbauerster/mpb/v8"
@@ -21,7 +20,6 @@ type Progress struct {
 	quiet bool
 
 	mu     sync.Mutex
-	named  []string
 	screen *mpb.Progress
 	bars   map[image.Digest]*mpb.Bar
 }
@@ -34,13 +32,24 @@ func (p *Progress) Options(platform string) image.Options {
 	return image.Options{Platform: platform, Progress: p.update, Warn: p.warn}
 }
 
-func (p *Progress) warn(message string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.println("yoq: warning: " + message)
+// pulling is [Progress.Options] for an image that the user has not just named. The first layer announces it.
+func (p *Progress) pulling(name string) image.Options {
+	options := p.Options("")
+	if !p.quiet {
+		announce := sync.OnceFunc(func() { p.println("Pulling " + name) })
+		options.Progress = func(layer image.Progress) {
+			announce()
+			p.update(layer)
+		}
+	}
+	return options
 }
 
+func (p *Progress) warn(message string) { p.println("yoq: warning: " + message) }
+
 func (p *Progress) println(line string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	var out io.Writer = os.Stderr
 	if p.screen != nil {
 		out = p.screen
@@ -54,10 +63,6 @@ func (p *Progress) update(layer image.Progress) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if layer.Image != "" && !slices.Contains(p.named, layer.Image) {
-		p.named = append(p.named, layer.Image)
-		p.println("Pulling " + layer.Image)
-	}
 	name := layer.Layer.Hex[:12]
 	outcome, finished := map[image.State]string{image.Complete: "done", image.Exists: "already there"}[layer.State]
 	if p.screen == nil && !term.IsTerminal(unix.Stderr) {

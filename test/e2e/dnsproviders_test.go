@@ -59,6 +59,7 @@ func TestDNSProviders(t *testing.T) {
 				t.Errorf("%s still has %s", provider, left)
 			}
 			h.Yoq("cert", "rm", "shop.test")
+			h.Yoq("cert", "reset", "--force") // One time in a hundred, pebble would spare the same account the next challenge.
 		}
 	})
 }

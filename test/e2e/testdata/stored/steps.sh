@@ -2,7 +2,7 @@
 set -euxo pipefail
 export YOQ_HOME=$PWD/state
 export YOQ_JOIN_TOKEN=Xk3vP9qLm2Rt8ZwB5cNh7JsD4fYg6AeU YOQ_API_TOKEN=9b1f6c27e0d84a53b7c2f91e6d08a4c35f7e2b90d1c6483a7e5f0b92c4d81a6e
-runtime=${XDG_RUNTIME_DIR:-/run}/yoq
+export runtime=${XDG_RUNTIME_DIR:-/run}/yoq
 
 # says TEXT COMMAND... demands that the command succeeds, and prints the text among its output.
 says() {
