@@ -26,7 +26,7 @@ func TestInstalled(t *testing.T) {
 			return h.Output(cmd)
 		}
 		asUser := func(script string) string { return h.Output(h.Command("bash", "-ec", script)) }
-		h.Output(exec.Command("sh", "-ec", `../../packaging/gather ../../bin/yoq "$0/tree"; ../../packaging/package "$0/tree" "$0/dist"`, h.Work))
+		h.Output(exec.Command("sh", "-ec", `GOCACHE=$0/cache ../../packaging/gather ../../bin/yoq "$0/tree"; ../../packaging/package "$0/tree" "$0/dist"`, h.Work))
 		for _, dir := range []string{"/usr", "/var"} {
 			scratch := t.TempDir()
 			asRoot("cd " + scratch + "; mkdir -m 755 upper work")
