@@ -8,16 +8,7 @@ import (
 
 	"yoq/internal/console"
 	"yoq/internal/engine"
-	"yoq/runtime"
 )
-
-// programFailed gives a program that could not start its shell's exit status.
-func programFailed(err error) error {
-	if _, ok := errors.AsType[*runtime.StartError](err); ok {
-		return startFailed(err)
-	}
-	return err
-}
 
 func newStartCommand() *cobra.Command {
 	var attach, interactive bool

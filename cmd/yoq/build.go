@@ -112,15 +112,3 @@ func newBuildCommand() *cobra.Command {
 	f.register(cmd)
 	return cmd
 }
-
-func newBuilderPruneCommand() *cobra.Command {
-	cmd := pruneCommand("Remove all cached steps and cache mounts", func(ctx context.Context, e *engine.Engine) error {
-		reclaimed, err := e.PruneBuilds(ctx)
-		if err != nil {
-			return err
-		}
-		return printReclaimed(reclaimed, false)
-	})
-	cmd.Flags().BoolP("all", "a", false, "Remove all of the cache, as is always done")
-	return cmd
-}

@@ -18,15 +18,6 @@ import (
 	"yoq/internal/engine"
 )
 
-func oneOf(choices ...string) func(string) (string, error) {
-	return func(s string) (string, error) {
-		if !slices.Contains(choices, s) {
-			return "", fmt.Errorf("unknown value; use %s", strings.Join(choices, ", "))
-		}
-		return s, nil
-	}
-}
-
 // parseFields parses "key=value,…", in which only the given keys may appear.
 func parseFields(s string, keys ...string) (map[string]string, error) {
 	record, err := csv.NewReader(strings.NewReader(s)).Read()

@@ -2,10 +2,12 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 )
 
@@ -72,3 +74,30 @@ func alias(flags *pflag.FlagSet, names map[string]string) {
 		return pflag.NormalizedName(name)
 	})
 }
+
+func timeoutFlag(flags *pflag.FlagSet, timeout **time.Duration) {
+	alias(flags, map[string]string{"time": "timeout"})
+	flags.FuncP("timeout", "t", "The `seconds` to wait before killing (default the container's, or 5)", func(s string) error {
+		*timeout = new(time.Duration)
+		return one(*timeout, parseSeconds)(s)
+	})
+}
+
+func oneOf(choices ...string) func(string) (string, error) {
+	return func(s string) (string, error) {
+		if !slices.Contains(choices, s) {
+			return "", fmt.Errorf("unknown value; use %s", strings.Join(choices, ", "))
+		}
+		return s, nil
+	}
+}
+
+func parsePort(s string) (uint16, error) {
+	n, err := strconv.ParseUint(s, 10, 16)
+	if err != nil || n == 0 {
+		return 0, fmt.Errorf("%q is not a port; give a number from 1 to 65535", s)
+	}
+	return uint16(n), nil
+}
+
+func jsonFlag(cmd *cobra.Command, json *bool) { cmd.Flags().BoolVar(json, "json", false, "Print JSON") }

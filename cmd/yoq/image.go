@@ -3,12 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"yoq/image"
 	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/internal/view"
@@ -94,34 +92,4 @@ func describeRemoval(n engine.NamedImage) string {
 		return "Deleted: " + n.ConfigDigest.String()
 	}
 	return "Untagged: " + n.Ref.Familiar()
-}
-
-func newPruneCommand() *cobra.Command {
-	var tagged, json bool
-	cmd := &cobra.Command{
-		Use: "prune", Short: "Remove untagged images, cached build steps unused for a week, and content that nothing needs", Args: takes(0, 0),
-		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			reclaimed, err := e.Prune(ctx, tagged)
-			if err != nil {
-				return err
-			}
-			return printReclaimed(reclaimed, json)
-		}),
-	}
-	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has, and the whole build cache")
-	cmd.Flags().BoolP("force", "f", false, "Do not ask first; this command never does")
-	jsonFlag(cmd, &json)
-	return cmd
-}
-
-func printReclaimed(r image.Reclaimed, json bool) error {
-	if json {
-		return view.JSON(os.Stdout, struct {
-			Blobs  int   `json:"blobs_removed"`
-			Layers int   `json:"layers_removed"`
-			Bytes  int64 `json:"bytes_reclaimed"`
-		}(r))
-	}
-	_, err := fmt.Printf("Removed %d blobs and %d layers, reclaiming %s\n", r.Blobs, r.Layers, view.Size(r.Bytes))
-	return err
 }

@@ -2,54 +2,15 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
-	"yoq/internal/state"
 )
-
-// forEach acts on each argument in turn, and prints its line or its error. One
-// failure does not stop the rest.
-func forEach(args []string, act func(arg string) (line string, err error)) error {
-	var failed error
-	for _, arg := range args {
-		if line, err := act(arg); err != nil {
-			printError(err)
-			failed = exitError{status: 1}
-		} else if line != "" {
-			_, _ = fmt.Println(line)
-		}
-	}
-	return failed
-}
-
-// forAll is forEach for acts that mostly wait: they run at once, and report in order.
-func forAll(args []string, act func(arg string) (line string, err error)) error {
-	lines, errs := make([]string, len(args)), make([]error, len(args))
-	var group errgroup.Group
-	group.SetLimit(256)
-	for i, arg := range args {
-		group.Go(func() error {
-			lines[i], errs[i] = act(arg)
-			return nil
-		})
-	}
-	_ = group.Wait()
-	i := -1
-	return forEach(args, func(string) (string, error) {
-		i++
-		return lines[i], errs[i]
-	})
-}
 
 // containersCommand makes a command that acts on containers and prints their names.
 func containersCommand(name, summary string, which func(engine.Container) bool, act func(context.Context, *engine.Engine, string) error) *cobra.Command {
@@ -60,14 +21,6 @@ func containersCommand(name, summary string, which func(engine.Container) bool, 
 			return forAll(refs, func(ref string) (string, error) { return ref, act(ctx, e, ref) })
 		}),
 	}
-}
-
-func timeoutFlag(flags *pflag.FlagSet, timeout **time.Duration) {
-	alias(flags, map[string]string{"time": "timeout"})
-	flags.FuncP("timeout", "t", "The `seconds` to wait before killing (default the container's, or 5)", func(s string) error {
-		*timeout = new(time.Duration)
-		return one(*timeout, parseSeconds)(s)
-	})
 }
 
 func newStopCommand() *cobra.Command {
@@ -118,14 +71,6 @@ func newRmCommand() *cobra.Command {
 	cmd.Flags().BoolVarP(&options.Force, "force", "f", false, "Kill one that is running, and pass over one that is not there")
 	cmd.Flags().BoolVarP(&options.Volumes, "volumes", "v", false, "Remove their anonymous volumes too")
 	return cmd
-}
-
-// unlessAbsent lets a forced removal of what is not there succeed quietly, as rm(1) does.
-func unlessAbsent(force bool, line string, err error) (string, error) {
-	if force && errors.Is(err, state.ErrNotFound) {
-		return "", nil
-	}
-	return line, err
 }
 
 func newRenameCommand() *cobra.Command {

@@ -18,8 +18,6 @@ type outputFlags struct {
 	format string
 }
 
-func jsonFlag(cmd *cobra.Command, json *bool) { cmd.Flags().BoolVar(json, "json", false, "Print JSON") }
-
 func (f *outputFlags) register(cmd *cobra.Command, shorthand string) {
 	jsonFlag(cmd, &f.json)
 	cmd.Flags().StringVarP(&f.format, "format", shorthand, "", "Print through a Go `template`, as Docker does")

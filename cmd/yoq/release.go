@@ -3,13 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
 	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -19,49 +18,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/rollout"
 	"yoq/internal/view"
-	"yoq/manifest"
 )
-
-// appFlag is "--app [NAME]". pflag cannot take an optional value from the next
-// argument, so the name is the command's own argument.
-type appFlag string
-
-const thisApp = "this directory's"
-
-func (f *appFlag) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar((*string)(f), "app", "", "Act on the app with this `name`")
-	cmd.Flags().Lookup("app").NoOptDefVal = thisApp
-	cmd.ValidArgsFunction = completeFirst(appNames)
-}
-
-// name takes the app that was applied from here, if there is one.
-func (f appFlag) name(here string, args []string) (string, error) {
-	switch named := f != "" && f != thisApp; {
-	case named && len(args) > 0:
-		return "", fmt.Errorf("unexpected argument %q; name the app once", args[0])
-	case named:
-		return string(f), nil
-	case len(args) > 0:
-		return args[0], nil
-	}
-	if here != "" {
-		return here, nil
-	}
-	if loaded, err := manifest.Load(manifest.Source{}); err == nil {
-		return loaded.App, nil
-	}
-	cwd, err := os.Getwd()
-	return strings.ToLower(filepath.Base(cwd)), err
-}
-
-// subject is for a command that takes a service, or with --app or no argument, an app.
-func (f appFlag) subject(ctx context.Context, m *app.Manager, args []string) (name, service string, err error) {
-	if f == "" && len(args) > 0 {
-		return m.Find(ctx, args[0])
-	}
-	name, err = f.name(m.Here(ctx), args)
-	return name, "", err
-}
 
 func newHistoryCommand() *cobra.Command {
 	var which appFlag
@@ -182,4 +139,18 @@ func newControlCommand(verb, summary string, control rollout.Control) *cobra.Com
 		answer, err := wire.Call[map[string]string](ctx, c, http.MethodPost, pathOf("apps", name, "rollout", verb), wire.Nothing{})
 		return print(name, answer["release_id"], err)
 	})
+}
+
+func remoteRollback(ctx context.Context, c *wire.Client, name string, asked api.RollbackRequest, asJSON bool) error {
+	path := pathOf("apps", name, "rollback")
+	if !asked.Print && asked.Service == "" {
+		return awaitRemoteRelease(ctx, c, name, asJSON, func(ctx context.Context) (api.Outcome, error) {
+			return wire.Call[api.Outcome](ctx, c, http.MethodPost, path, asked)
+		})
+	}
+	earlier, err := wire.Call[json.RawMessage](ctx, c, http.MethodPost, path, asked)
+	if err != nil {
+		return err
+	}
+	return view.JSON(os.Stdout, earlier)
 }

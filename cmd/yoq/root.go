@@ -7,6 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/internal/app"
+	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/internal/manpage"
 )
@@ -164,4 +166,12 @@ func withEngine(do action) func(*cobra.Command, []string) error {
 		}
 		return do(cmd.Context(), e, args)
 	}
+}
+
+type appAction func(ctx context.Context, m *app.Manager, args []string) error
+
+func withApps(do appAction) func(*cobra.Command, []string) error {
+	return withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+		return do(ctx, app.New(e, console.Board{}), args)
+	})
 }

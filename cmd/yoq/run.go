@@ -55,16 +55,6 @@ func newRunCommand() *cobra.Command {
 	return cmd
 }
 
-func startFailed(err error) error { return exitError{int(engine.FailureOf(err)), err} }
-
-// exitWith passes on a program's exit status, and any remark about it.
-func exitWith(status int, err error) error {
-	if status == 0 {
-		return err
-	}
-	return exitError{status, err}
-}
-
 func newCreateCommand() *cobra.Command {
 	var f containerFlags
 	cmd := &cobra.Command{

@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"strconv"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -69,14 +68,6 @@ func newServeCommand() *cobra.Command {
 	f.register(flags)
 	f.log.register(flags)
 	return cmd
-}
-
-func parsePort(s string) (uint16, error) {
-	n, err := strconv.ParseUint(s, 10, 16)
-	if err != nil || n == 0 {
-		return 0, fmt.Errorf("%q is not a port; give a number from 1 to 65535", s)
-	}
-	return uint16(n), nil
 }
 
 func (f *serveFlags) serve(ctx context.Context, e *engine.Engine) error {

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"strconv"
 	"strings"
@@ -114,4 +115,12 @@ func newDrainCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&undo, "undo", false, "Give them connections again")
 	return cmd
+}
+
+func overrideRemote(ctx context.Context, c *wire.Client, within, ref string, asked api.OverrideRequest) error {
+	app, service, err := remoteService(within, ref)
+	if err != nil {
+		return err
+	}
+	return wire.Send(ctx, c, http.MethodPost, pathOf("apps", app, "services", service), asked)
 }

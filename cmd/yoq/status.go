@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"net/url"
 	"os"
 	"slices"
 
@@ -94,4 +96,28 @@ func newAppsCommand() *cobra.Command {
 		}
 		return print(all)
 	})
+}
+
+func printRemoteStatus(ctx context.Context, c *wire.Client, which appFlag, args []string, json, verbose bool) error {
+	if which != "" || len(args) > 0 {
+		name, err := which.name("", args)
+		if err != nil {
+			return err
+		}
+		if s, err := wire.Get[view.AppStatus](ctx, c, pathOf("apps", name, "status")); err != nil || which != "" {
+			return printAppStatus(s, json, err)
+		}
+	}
+	statuses, err := wire.Get[[]view.Status](ctx, c, "/v1/status?"+url.Values{"mode": {"containers"}, "all": {fmt.Sprint(verbose)}, "app": args}.Encode())
+	if err != nil {
+		return err
+	} else if !json {
+		return view.Statuses(os.Stdout, view.Map(statuses, view.Status.Decoded), verbose)
+	}
+	for i := range statuses {
+		if !verbose {
+			statuses[i].Containers = nil
+		}
+	}
+	return view.JSON(os.Stdout, statuses)
 }

@@ -1,17 +1,13 @@
 package main
 
 import (
-	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"yoq/image"
 	"yoq/internal/engine"
 	"yoq/internal/view"
 )
@@ -39,64 +35,6 @@ func newDfCommand() *cobra.Command {
 		}),
 	}
 	jsonFlag(cmd, &json)
-	return cmd
-}
-
-// pruneCommand makes a command that asks before it deletes what cannot be pulled again.
-func pruneCommand(summary string, prune func(context.Context, *engine.Engine) error) *cobra.Command {
-	var force bool
-	cmd := &cobra.Command{
-		Use: "prune", Short: summary, Args: takes(0, 0),
-		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			if !force {
-				_, _ = fmt.Fprintf(os.Stderr, "%s? [y/N] ", summary)
-				answer, _ := bufio.NewReader(os.Stdin).ReadString('\n')
-				if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
-					return errors.New("nothing was removed; answer y, or use -f")
-				}
-			}
-			return prune(ctx, e)
-		}),
-	}
-	cmd.Flags().BoolVarP(&force, "force", "f", false, "Do not ask first")
-	return cmd
-}
-
-func printNames(names []string, err error) error {
-	for _, name := range names {
-		_, _ = fmt.Println(name)
-	}
-	return err
-}
-
-func newContainerPruneCommand() *cobra.Command {
-	return pruneCommand("Remove all containers that are not running", func(ctx context.Context, e *engine.Engine) error {
-		return printNames(e.PruneContainers(ctx))
-	})
-}
-
-func newSystemPruneCommand() *cobra.Command {
-	var tagged, volumes bool
-	cmd := pruneCommand("Remove all containers that are not running, untagged images and the build cache", func(ctx context.Context, e *engine.Engine) error {
-		err := printNames(e.PruneContainers(ctx))
-		if err == nil && volumes {
-			err = printNames(e.PruneVolumes(ctx, false))
-		}
-		if err != nil {
-			return err
-		}
-		steps, err := e.PruneBuilds(ctx)
-		if err != nil {
-			return err
-		}
-		rest, err := e.Prune(ctx, tagged)
-		if err != nil {
-			return err
-		}
-		return printReclaimed(image.Reclaimed{Blobs: steps.Blobs + rest.Blobs, Layers: steps.Layers + rest.Layers, Bytes: steps.Bytes + rest.Bytes}, false)
-	})
-	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has")
-	cmd.Flags().BoolVar(&volumes, "volumes", false, "Also remove the anonymous volumes that no container has")
 	return cmd
 }
 

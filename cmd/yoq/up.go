@@ -18,14 +18,6 @@ import (
 	"yoq/manifest"
 )
 
-type appAction func(ctx context.Context, m *app.Manager, args []string) error
-
-func withApps(do appAction) func(*cobra.Command, []string) error {
-	return withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-		return do(ctx, app.New(e, console.Board{}), args)
-	})
-}
-
 type upFlags struct {
 	*sourceFlags
 	app.Options

@@ -117,12 +117,3 @@ func newVolumeRmCommand() *cobra.Command {
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "Pass over one that is not there")
 	return cmd
 }
-
-func newVolumePruneCommand() *cobra.Command {
-	var named bool
-	cmd := pruneCommand("Remove the anonymous volumes that no container has", func(ctx context.Context, e *engine.Engine) error {
-		return printNames(e.PruneVolumes(ctx, named))
-	})
-	cmd.Flags().BoolVarP(&named, "all", "a", false, "Remove the named ones too")
-	return cmd
-}

@@ -34,47 +34,6 @@ const (
 	defaultImage = "fedora:44"
 )
 
-// Settings are what a box is made with. Each is left to the next source if it is zero.
-type Settings struct {
-	Image, Backend, Description string
-	Memory                      int64
-	CPUs                        *float64
-	Ports                       []network.Port
-	// Allow, unlike the rest, can change afterwards.
-	Allow []string
-}
-
-func (s Settings) or(other Settings) Settings {
-	s.Image, s.Backend, s.Description = cmp.Or(s.Image, other.Image), cmp.Or(s.Backend, other.Backend), cmp.Or(s.Description, other.Description)
-	if s.Memory, s.CPUs = cmp.Or(s.Memory, other.Memory), cmp.Or(s.CPUs, other.CPUs); s.Ports == nil {
-		s.Ports = other.Ports
-	}
-	if s.Allow == nil {
-		s.Allow = other.Allow
-	}
-	return s
-}
-
-func settingsOf(c container.Config) Settings {
-	return Settings{c.Image, cmp.Or(c.Box.Backend, container.OwnBackend), c.Box.Description, c.Limits.Memory, &c.Limits.CPUs, c.Ports, c.Box.Allow}
-}
-
-// differences names those of s that a box was not made with.
-func (s Settings) differences(c container.Config) (names []string) {
-	has := settingsOf(c)
-	wants := s.or(has)
-	for name, same := range map[string]bool{
-		"image": wants.Image == has.Image, "backend": wants.Backend == has.Backend, "memory": wants.Memory == has.Memory,
-		"cpus": *wants.CPUs == *has.CPUs, "publish": slices.Equal(wants.Ports, has.Ports),
-	} {
-		if !same {
-			names = append(names, name)
-		}
-	}
-	slices.Sort(names)
-	return names
-}
-
 // Box is one that may or may not exist.
 type Box struct {
 	Name string

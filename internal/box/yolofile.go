@@ -4,16 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/netip"
 	"os"
-	"strconv"
 	"strings"
 
-	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/inroot"
 	"yoq/internal/textfile"
-	"yoq/network"
 )
 
 const (
@@ -120,56 +116,4 @@ func trustedBackend(name string, warn func(string)) string {
 	}
 	warn(fmt.Sprintf("%.40q is not a backend that yoq knows, and has no effect; the default shares the host's kernel, and --backend chooses another", name))
 	return ""
-}
-
-// ParseImage refuses a directory, which elsewhere can stand for an image.
-func ParseImage(name string) (string, error) {
-	if container.IsPath(name) {
-		return "", fmt.Errorf("%.80q is a path on the host; name an image", name)
-	}
-	_, err := image.ParseReference(name)
-	return name, err
-}
-
-// ParseCPUs parses a number of processors; 0 is no limit.
-func ParseCPUs(text string) (*float64, error) {
-	cpus, err := container.ParseCPUs(text)
-	return &cpus, err
-}
-
-// ParseMemory takes a bare number for MiB; 0 is no limit.
-func ParseMemory(text string) (int64, error) {
-	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
-		text += "m"
-	}
-	return container.ParseMemory(text)
-}
-
-// ParsePorts parses "[HOST:]PORT" between commas. They listen on loopback.
-func ParsePorts(list string) (ports []network.Port, _ error) {
-	for entry := range strings.SplitSeq(list, ",") {
-		outer, inner, remapped := strings.Cut(strings.TrimSpace(entry), ":")
-		if !remapped {
-			inner = outer
-		}
-		host, hostErr := strconv.ParseUint(outer, 10, 16)
-		port, portErr := strconv.ParseUint(inner, 10, 16)
-		if hostErr != nil || portErr != nil || host == 0 || port == 0 {
-			return nil, fmt.Errorf("bad port %.40q; write PORT or HOST_PORT:PORT, which listens on 127.0.0.1", strings.TrimSpace(entry))
-		}
-		ports = append(ports, network.Port{HostIP: netip.AddrFrom4([4]byte{127, 0, 0, 1}), Host: uint16(host), Container: uint16(port), Protocol: network.TCP})
-	}
-	return ports, nil
-}
-
-// ParseAllow parses rules' targets between commas.
-func ParseAllow(list string) (targets []string, _ error) {
-	for entry := range strings.SplitSeq(list, ",") {
-		target, err := network.ParseTarget(strings.TrimSpace(entry))
-		if err != nil {
-			return nil, err
-		}
-		targets = append(targets, target)
-	}
-	return targets, nil
 }

@@ -96,3 +96,23 @@ func (c *Config) SetSysctl(s string) error {
 	c.Sysctls[key] = value
 	return nil
 }
+
+// Network is one that a container is on, and the services that it joins there.
+type Network struct {
+	network.Membership
+	Aliases []string `json:"aliases"`
+}
+
+// Services lists all that the container is a backend of.
+func (c Config) Services() []network.Service {
+	var all []network.Service
+	for _, alias := range c.Aliases {
+		all = append(all, network.Service{Name: alias})
+	}
+	for _, n := range c.Networks {
+		for _, alias := range n.Aliases {
+			all = append(all, network.Service{Name: alias, Network: n.Name})
+		}
+	}
+	return all
+}

@@ -1,11 +1,5 @@
 package container
 
-import (
-	"time"
-
-	"yoq/network"
-)
-
 // Role is a container's place in an app.
 type Role struct {
 	App  string `json:"app"`
@@ -63,64 +57,3 @@ const (
 
 // Withheld reports whether the container is to get no new connections.
 func (r *Role) Withheld() bool { return r != nil && (r.Stage != Current || r.Paused) }
-
-// Network is one that a container is on, and the services that it joins there.
-type Network struct {
-	network.Membership
-	Aliases []string `json:"aliases"`
-}
-
-// Probe checks a container's health.
-type Probe struct {
-	Kind    ProbeKind `json:"kind"`
-	Port    uint16    `json:"port,omitempty"`
-	Path    string    `json:"path,omitempty"`
-	Service string    `json:"service,omitempty"`
-	Command []string  `json:"command,omitempty"`
-
-	Interval    time.Duration `json:"interval_ns"`
-	Timeout     time.Duration `json:"timeout_ns"`
-	StartPeriod time.Duration `json:"start_period_ns"`
-	Retries     int           `json:"retries"`
-	// Restart restarts the container when it becomes unhealthy.
-	Restart bool `json:"restart,omitempty"`
-}
-
-// ProbeKind says how a [Probe] asks.
-type ProbeKind string
-
-// The kinds of probe.
-const (
-	HTTPProbe ProbeKind = "http"
-	TCPProbe  ProbeKind = "tcp"
-	GRPCProbe ProbeKind = "grpc"
-	ExecProbe ProbeKind = "exec"
-	// PeerProbe asks only what [PeerRequire] adds to any probe.
-	PeerProbe ProbeKind = "peer"
-)
-
-// Checked reports whether the container must prove itself to get traffic.
-func (c Config) Checked() bool { return c.Probe != nil || c.ReadyTimeout > 0 }
-
-// Services lists all that the container is a backend of.
-func (c Config) Services() []network.Service {
-	var all []network.Service
-	for _, alias := range c.Aliases {
-		all = append(all, network.Service{Name: alias})
-	}
-	for _, n := range c.Networks {
-		for _, alias := range n.Aliases {
-			all = append(all, network.Service{Name: alias, Network: n.Name})
-		}
-	}
-	return all
-}
-
-// CheckName refuses a name that the container cannot have. An app's may be any
-// DNS name, as Compose files often ask for underscores.
-func (c Config) CheckName(name string) error {
-	if c.Role != nil && isDomain(name) {
-		return nil
-	}
-	return CheckName(name)
-}

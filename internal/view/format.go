@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"text/template"
@@ -71,4 +72,18 @@ func Format[T any](w io.Writer, format string, header *T, items []T) error {
 		return err
 	}
 	return table.Flush()
+}
+
+// A Listing prints rows as a table or as JSON.
+type Listing[T any] struct {
+	header []string
+	cells  func(T) []string
+}
+
+// Print prints rows.
+func (l Listing[T]) Print(w io.Writer, json bool, rows []T) error {
+	if json {
+		return JSON(w, orEmpty(rows))
+	}
+	return Table(w, slices.Insert(Map(rows, l.cells), 0, l.header))
 }

@@ -2,28 +2,12 @@ package view
 
 import (
 	"fmt"
-	"io"
-	"slices"
 	"strings"
 
 	"yoq/internal/engine"
 	"yoq/internal/probe"
 	"yoq/network"
 )
-
-// A Listing prints rows as a table or as JSON.
-type Listing[T any] struct {
-	header []string
-	cells  func(T) []string
-}
-
-// Print prints rows.
-func (l Listing[T]) Print(w io.Writer, json bool, rows []T) error {
-	if json {
-		return JSON(w, orEmpty(rows))
-	}
-	return Table(w, slices.Insert(Map(rows, l.cells), 0, l.header))
-}
 
 // Policy is a rule in `policy list`.
 type Policy struct {

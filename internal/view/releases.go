@@ -70,13 +70,6 @@ type Release struct {
 	Images map[string]string `json:"images"`
 }
 
-func orNil[T ~string](s T) *T {
-	if s == "" {
-		return nil
-	}
-	return &s
-}
-
 func newRelease(r app.Release) Release {
 	state := r.Rollout
 	c := Core{

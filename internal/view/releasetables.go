@@ -9,13 +9,6 @@ import (
 func (c Core) targets() string { return fmt.Sprintf("%d/%d", c.Completed, len(c.Targets)) }
 func (c Core) age() string     { return Since(time.Unix(c.Created, 0)) + " ago" }
 
-func orDash(s *string) string {
-	if s == nil {
-		return "-"
-	}
-	return *s
-}
-
 // The listings of apps and their releases.
 var (
 	Apps = Listing[AppStatus]{[]string{"APP", "RELEASE", "STATUS", "ROLLOUT", "TARGETS", "SERVICES", "APPLIED", "PREVIOUS"}, func(s AppStatus) []string {

@@ -82,3 +82,17 @@ func Map[From, To any](items []From, convert func(From) To) []To {
 	}
 	return converted
 }
+
+func orDash(s *string) string {
+	if s == nil {
+		return "-"
+	}
+	return *s
+}
+
+func orNil[T ~string](s T) *T {
+	if s == "" {
+		return nil
+	}
+	return &s
+}

@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
@@ -23,96 +22,6 @@ import (
 	"yoq/manifest"
 	"yoq/network"
 )
-
-// sourceFlags are shared by the commands that read an app's files.
-type sourceFlags struct{ manifest.Source }
-
-func (f *sourceFlags) register(flags *pflag.FlagSet) {
-	flags.StringArrayVarP(&f.Files, "file", "f", nil, "The manifest, or a Compose `file`; later ones override it (default manifest.toml, else compose.yaml)")
-	flags.StringVarP(&f.Name, "project-name", "p", "", "The app's `name` (default the file's, else its directory's)")
-	flags.StringArrayVar(&f.Profiles, "profile", nil, "Enable a Compose `profile`")
-	flags.StringArrayVar(&f.EnvFiles, "env-file", nil, "Read variables to interpolate from a `file`")
-	flags.StringVar(&f.ProjectDir, "project-directory", "", "The `directory` from which relative paths start (default the file's)")
-}
-
-// load prints the problems that it finds.
-func (f *sourceFlags) load() (*manifest.App, error) {
-	app, err := manifest.Load(f.Source)
-	if err == nil {
-		printProblems("warning: ", app.Warnings)
-	}
-	return app, explainInvalid(err)
-}
-
-// explainInvalid prints each problem of a [manifest.Invalid], and leaves only the exit status.
-func explainInvalid(err error) error {
-	invalid, ok := errors.AsType[*manifest.Invalid](err)
-	if !ok {
-		return err
-	}
-	printProblems("warning: ", invalid.Warnings)
-	printProblems("", invalid.Errors)
-	return exitError{status: 1}
-}
-
-func printProblems(prefix string, problems []manifest.Problem) {
-	for _, p := range problems {
-		p.Message = prefix + p.Message
-		_, _ = fmt.Fprintln(os.Stderr, view.Printable(p.String()))
-	}
-}
-
-func newValidateCommand() *cobra.Command {
-	var source sourceFlags
-	var quiet, json, schema bool
-	cmd := &cobra.Command{
-		Use: "validate", Short: "Check a manifest or a Compose file, with no network or images", Args: takes(0, 0),
-		RunE: func(*cobra.Command, []string) error {
-			if schema {
-				_, err := fmt.Print(manifest.Schema())
-				return err
-			}
-			app, err := manifest.Load(source.Source)
-			if invalid, ok := errors.AsType[*manifest.Invalid](err); ok && quiet {
-				invalid.Warnings = nil
-			}
-			if err != nil {
-				return explainInvalid(err)
-			}
-			if !quiet {
-				printProblems("warning: ", app.Warnings)
-			}
-			if json {
-				return view.JSON(os.Stdout, app.Snapshot)
-			} else if !quiet {
-				_, err = fmt.Printf("%s is valid: %s\n", app.App, countWorkloads(app.Snapshot))
-			}
-			return err
-		},
-	}
-	source.register(cmd.Flags())
-	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "Print no warnings or summary")
-	cmd.Flags().BoolVar(&json, "json", false, "Print the app's snapshot")
-	cmd.Flags().BoolVar(&schema, "schema", false, "Print the JSON Schema of a manifest, for editors")
-	cmd.MarkFlagsMutuallyExclusive("json", "schema")
-	return cmd
-}
-
-func countWorkloads(s manifest.Snapshot) string {
-	var counts []string
-	count := func(n int, noun string) {
-		if n == 1 {
-			counts = append(counts, "1 "+noun)
-		} else if n > 1 {
-			counts = append(counts, fmt.Sprintf("%d %ss", n, noun))
-		}
-	}
-	count(len(s.Services), "service")
-	count(len(s.Workers), "worker")
-	count(len(s.Crons), "cron")
-	count(len(s.TrainingJobs), "training job")
-	return cmp.Or(strings.Join(counts, ", "), "nothing to run")
-}
 
 func newInitCommand() *cobra.Command {
 	var file string

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sync/errgroup"
+
+	"yoq/internal/engine"
+	"yoq/internal/state"
+	"yoq/runtime"
+)
+
+// forEach acts on each argument in turn, and prints its line or its error. One
+// failure does not stop the rest.
+func forEach(args []string, act func(arg string) (line string, err error)) error {
+	var failed error
+	for _, arg := range args {
+		if line, err := act(arg); err != nil {
+			printError(err)
+			failed = exitError{status: 1}
+		} else if line != "" {
+			_, _ = fmt.Println(line)
+		}
+	}
+	return failed
+}
+
+// forAll is forEach for acts that mostly wait: they run at once, and report in order.
+func forAll(args []string, act func(arg string) (line string, err error)) error {
+	lines, errs := make([]string, len(args)), make([]error, len(args))
+	var group errgroup.Group
+	group.SetLimit(256)
+	for i, arg := range args {
+		group.Go(func() error {
+			lines[i], errs[i] = act(arg)
+			return nil
+		})
+	}
+	_ = group.Wait()
+	i := -1
+	return forEach(args, func(string) (string, error) {
+		i++
+		return lines[i], errs[i]
+	})
+}
+
+// unlessAbsent lets a forced removal of what is not there succeed quietly, as rm(1) does.
+func unlessAbsent(force bool, line string, err error) (string, error) {
+	if force && errors.Is(err, state.ErrNotFound) {
+		return "", nil
+	}
+	return line, err
+}
+
+func printNames(names []string, err error) error {
+	for _, name := range names {
+		_, _ = fmt.Println(name)
+	}
+	return err
+}
+
+func startFailed(err error) error { return exitError{int(engine.FailureOf(err)), err} }
+
+// exitWith passes on a program's exit status, and any remark about it.
+func exitWith(status int, err error) error {
+	if status == 0 {
+		return err
+	}
+	return exitError{status, err}
+}
+
+// programFailed gives a program that could not start its shell's exit status.
+func programFailed(err error) error {
+	if _, ok := errors.AsType[*runtime.StartError](err); ok {
+		return startFailed(err)
+	}
+	return err
+}
