@@ -25,7 +25,12 @@ struct list_head {
 };
 
 struct page {
-	unsigned long compound_head, memcg_data;
+	unsigned long compound_head, compound_info; /* One field, before and after its renaming. */
+	unsigned long memcg_data;
+};
+
+struct obj_cgroup {
+	struct mem_cgroup *memcg;
 };
 
 struct bio_vec {
@@ -84,6 +89,7 @@ struct kernfs_node {
 struct cgroup {
 	struct kernfs_node *kn;
 	struct list_head cset_links;
+	struct cgroup_subsys_state *subsys[1];
 };
 
 struct cgroup_subsys {

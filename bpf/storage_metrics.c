@@ -62,28 +62,63 @@ static __always_inline struct pid_namespace *pid_namespace_of(struct task_struct
 	return BPF_CORE_READ(innermost, ns);
 }
 
+/* Whether an array of states by controller has css. */
+static __always_inline bool lists(const void *states, struct cgroup_subsys_state *css)
+{
+	struct cgroup_subsys_state *found;
+
+	states += BPF_CORE_READ(css, ss, id) * sizeof(found);
+	return !bpf_probe_read_kernel(&found, sizeof(found), states) && found == css;
+}
+
 static __always_inline bool is_in(struct task_struct *task, struct cgroup_subsys_state *css)
 {
 	struct css_set *cset = BPF_CORE_READ(task, cgroups);
-	struct cgroup_subsys_state **states = (void *)&cset->subsys, *found;
 
-	return !bpf_probe_read_kernel(&found, sizeof(found), states + BPF_CORE_READ(css, ss, id)) && found == css;
+	return lists(&cset->subsys, css);
 }
 
-/* The memory cgroup that pays for a bio's first page. */
+/* The first page of a folio. The others have its address, or in newer kernels
+ * perhaps a mask that makes it from their own, with the lowest bit set. */
+static __always_inline struct page *head_of(struct page *page)
+{
+	unsigned long link = 0;
+
+	if (bpf_core_field_exists(page->compound_info))
+		link = BPF_CORE_READ(page, compound_info);
+	else if (bpf_core_field_exists(page->compound_head))
+		link = BPF_CORE_READ(page, compound_head);
+	if (!(link & 1))
+		return page;
+	link--;
+
+	bool is_mask = (link | (link - 1)) == ~0UL;
+
+	return (void *)(is_mask ? (unsigned long)page & link : link);
+}
+
+/* The memory cgroup that pays for a bio's first page. A mem_cgroup begins with its state. */
 static __always_inline struct cgroup_subsys_state *memcg_of(struct bio *bio)
 {
-	struct page *page = BPF_CORE_READ(bio, bi_io_vec, bv_page);
-	unsigned long head, memcg;
+	struct page *page = head_of(BPF_CORE_READ(bio, bi_io_vec, bv_page));
 
-	if (!bpf_core_field_exists(page->memcg_data) || !bpf_core_field_exists(page->compound_head))
+	if (!bpf_core_field_exists(page->memcg_data))
 		return NULL;
-	head = BPF_CORE_READ(page, compound_head);
-	if (head & 1)
-		page = (void *)head - 1;
-	memcg = BPF_CORE_READ(page, memcg_data);
-	/* The low bits mark kernel memory. A mem_cgroup begins with its state. */
-	return memcg & 3 ? NULL : (void *)memcg;
+
+	unsigned long payer = BPF_CORE_READ(page, memcg_data);
+
+	if (payer & 3) /* It is kernel memory. */
+		return NULL;
+
+	/* Newer kernels put an obj_cgroup between the two. No type says so, but
+	 * only a true state is listed by its cgroup. */
+	struct cgroup_subsys_state *css = (void *)payer;
+	struct cgroup *cgroup = BPF_CORE_READ(css, cgroup);
+	struct obj_cgroup *objcg = (void *)payer;
+
+	if (lists(&cgroup->subsys, css))
+		return css;
+	return bpf_core_field_exists(objcg->memcg) ? (void *)BPF_CORE_READ(objcg, memcg) : NULL;
 }
 
 static __always_inline struct task_struct *first_task(struct cgroup *cgroup)

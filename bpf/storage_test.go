@@ -185,6 +185,13 @@ func TestStorageAttributesWritebackByMemoryCgroup(t *testing.T) {
 	if got.WriteBytes != 16*blockSize || got.WriteOps == 0 {
 		t.Errorf("counted %+v, want %d bytes written", got, 16*blockSize)
 	}
+
+	// Where the cache has large folios, this write begins with a page that is not its folio's first.
+	own.run("dd if=/dev/zero of=/dev/fd/3 bs=4k seek=5 count=1 conv=notrunc status=none")
+	must(t, unix.Syncfs(int(disk.Fd())))
+	if more, err := storage.Usage(own.pid); err != nil || more.WriteOps != got.WriteOps+1 {
+		t.Errorf("one more page made %+v of %+v: %v", more, got, err)
+	}
 	own.expect(others, BlockIO{})
 	shared.expect(storage, BlockIO{})
 }
