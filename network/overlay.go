@@ -81,7 +81,8 @@ func (h *Host) followOverlay() error {
 		return errors.Join(h.closeTunnel(), deleteLink(h.links, dataplane.Tunnel))
 	}
 	if h.tunnel == nil {
-		if h.tunnel, err = tunnel.Open(h.ns, h.links, h.rootless); err != nil {
+		place := tunnel.Place{Namespace: h.ns, Links: h.links, Private: h.rootless, Dir: filepath.Join(h.registry.dir, "wireguard")}
+		if h.tunnel, err = tunnel.Open(place); err != nil {
 			return err
 		}
 	}
@@ -93,9 +94,10 @@ func (h *Host) followOverlay() error {
 }
 
 func (h *Host) closeTunnel() error {
-	t := h.tunnel
-	if h.tunnel = nil; t == nil {
+	if h.tunnel == nil {
 		return nil
 	}
-	return t.Close()
+	err := h.tunnel.Close()
+	h.tunnel = nil
+	return err
 }

@@ -67,17 +67,30 @@ func TestLongClusterLog(t *testing.T) {
 		}
 		leader.start()
 
-		t.Log("a node past the 254th works")
+		t.Log("nodes past the 254th work, as root and rootless")
 		r.join(false, false)
 		r.await(`(?s)"node_id": 304`, "nodes", "--json")
+		r.join(true, false)
+		r.await(`(?s)"node_id": 305`, "nodes", "--json")
 		writeManifest(t, h, `
 			[service.web]
 			IMAGE
 			command = ["httpd", "-f", "-h", "/etc"]
 			ports = ["8080:80"]
-			required_labels = "name=agent1"`)
+			required_labels = "name=agent1"
+
+			[service.rootless]
+			IMAGE
+			command = ["httpd", "-f", "-h", "/etc"]
+			ports = ["8081:80"]
+			required_labels = "name=agent2"`)
 		r.yoq("up")
 		r.awaitAnswer("http://"+laggard.Addr+":8080/hosts", "", `10\.65\.48\.\d+`)
+		r.awaitAnswer("http://"+laggard.Addr+":8081/hosts", "", `10\.65\.49\.\d+`)
+
+		t.Log("the next keeper takes the link over")
+		r.agents[1].killKeeper()
+		r.awaitAnswer("http://"+r.servers[0].Addr+":8081/hosts", "", `10\.65\.49\.\d+`)
 	})
 }
 

@@ -104,6 +104,14 @@ func (m *member) stop(signal unix.Signal) {
 	}
 }
 
+// killKeeper reaches no other machine's, as each has its own PID namespace.
+func (m *member) killKeeper() {
+	m.t.Helper()
+	if result := m.Try(m.Command("pkill", "-KILL", "-f", "^yoq-keeper")); result.Status != 0 {
+		m.t.Fatalf("%s has no keeper: %+v", m.Name, result)
+	}
+}
+
 // running lists the containers on the machine itself, as "NAME ID".
 func (m *member) running() []string {
 	return slices.Sorted(strings.Lines(strings.TrimLeft(m.Yoq("ps", "--format", "{{.Names}} {{.ID}}")+"\n", "\n")))

@@ -1,5 +1,5 @@
 // Package tunnel keeps the WireGuard link between a cluster's hosts: the
-// kernel's where it can, and otherwise wireguard-go in this process.
+// kernel's where there is one, and otherwise wireguard-go in this process.
 //
 // Either link outlasts the process, so that while no process serves it, packets
 // for other hosts are dropped and do not leave by the default route.
@@ -8,92 +8,81 @@ package tunnel
 import (
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"os"
-	"slices"
-	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-	"golang.zx2c4.com/wireguard/wgctrl"
-	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
 	"yoq/network/internal/dataplane"
 )
 
-// Config is all that a link is to be.
-type Config struct {
-	Addr       netip.Prefix
-	Containers netip.Prefix
-	MTU        int
-	Port       uint16
-	PrivateKey string
-	Peers      map[string]Peer // by public key
+// Place is where a link is to be.
+type Place struct {
+	// Namespace is the bridge's, and Links a handle in it.
+	Namespace *os.File
+	Links     *netlink.Handle
+	// Private says that peers reach this process's namespace, and not that one.
+	Private bool
+	// Dir, if Private, is made to hold wireguard-go's control socket.
+	Dir string
 }
-
-// Peer is sent what is for its Routes, and may send only from them.
-type Peer struct {
-	Endpoint netip.AddrPort
-	Routes   []netip.Prefix
-}
-
-// keepalive holds a NAT open. Setting it also starts a handshake, without which
-// a peer would use the keys of our last process for 15 s.
-const keepalive = 25 * time.Second
 
 // Tunnel is not safe for concurrent use.
 type Tunnel struct {
-	links     *netlink.Handle
-	userspace *userspace
-	configure func(wgtypes.Config) error
-	control   *wgctrl.Client
+	place     Place
+	userspace *userspace // nil if the link is the kernel's
+	ferry     *ferry     // for the kernel's link in a private namespace
+	control   *control
 	applied   Config
 }
 
-// Open makes the link in ns, or takes over the one that is there. If ns is
-// private, the kernel's link would have its socket there, where no peer reaches it.
-func Open(ns *os.File, links *netlink.Handle, private bool) (_ *Tunnel, err error) {
-	t := &Tunnel{links: links}
-	defer func() {
-		if err != nil {
-			err = errors.Join(fmt.Errorf("make the WireGuard link %s: %w", dataplane.Tunnel, err), t.Close())
-		}
-	}()
-	if !private {
-		attrs := netlink.NewLinkAttrs()
-		attrs.Name = dataplane.Tunnel
-		if err := links.LinkAdd(&netlink.Wireguard{LinkAttrs: attrs}); err != nil && !errors.Is(err, unix.EEXIST) && !errors.Is(err, unix.EOPNOTSUPP) {
-			return nil, err
-		}
-	}
-	if link, err := links.LinkByName(dataplane.Tunnel); err != nil || link.Type() != "wireguard" {
-		if t.userspace, err = openUserspace(ns); err != nil {
-			return nil, err
-		}
-	}
-	// wgctrl finds wireguard-go by a socket in /run, where only root can make one.
-	if private {
-		t.configure = t.userspace.configure
-		return t, nil
-	} else if t.userspace != nil {
-		if err := t.userspace.listen(); err != nil {
-			return nil, err
-		}
-	}
-	if t.control, err = wgctrl.New(); err != nil {
-		return nil, err
-	}
-	t.configure = func(c wgtypes.Config) error { return t.control.ConfigureDevice(dataplane.Tunnel, c) }
-	device, err := t.control.Device(dataplane.Tunnel)
-	if err != nil {
-		return nil, err
-	}
-	t.applied.Peers = map[string]Peer{}
-	for _, p := range device.Peers {
-		t.applied.Peers[p.PublicKey.String()] = Peer{}
+// Open makes the link, or takes over the one that is there.
+func Open(place Place) (*Tunnel, error) {
+	t := &Tunnel{place: place}
+	if err := t.open(); err != nil {
+		return nil, errors.Join(fmt.Errorf("make the WireGuard link %s: %w", dataplane.Tunnel, err), t.Close())
 	}
 	return t, nil
+}
+
+func (t *Tunnel) open() error {
+	inKernel, err := ensureKernelLink(t.place.Links)
+	if err != nil {
+		return err
+	}
+	meeting := root("/")
+	if !inKernel {
+		if t.place.Private {
+			meeting = root(t.place.Dir)
+		}
+		if t.userspace, err = openUserspace(t.place.Namespace, meeting); err != nil {
+			return err
+		}
+	}
+	if t.control, err = openControl(t.place.Namespace, meeting); err != nil {
+		return err
+	}
+	keys, err := t.control.peers()
+	t.applied.Peers = map[string]Peer{}
+	for _, key := range keys {
+		t.applied.Peers[key] = Peer{}
+	}
+	return err
+}
+
+// ensureKernelLink reports false if the kernel has no WireGuard, or wireguard-go's link has the name.
+func ensureKernelLink(links *netlink.Handle) (bool, error) {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name = dataplane.Tunnel
+	switch err := links.LinkAdd(&netlink.Wireguard{LinkAttrs: attrs}); {
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return false, nil
+	case errors.Is(err, unix.EEXIST):
+		link, err := links.LinkByName(dataplane.Tunnel)
+		return err == nil && link.Type() == "wireguard", err
+	default:
+		return err == nil, err
+	}
 }
 
 // Kind names what carries the packets.
@@ -104,83 +93,77 @@ func (t *Tunnel) Kind() string {
 	return "kernel"
 }
 
-// Apply changes only what differs, since a peer that is replaced loses its session.
-func (t *Tunnel) Apply(want Config) error {
-	change, err := difference(t.applied, want)
-	if err != nil {
-		return err
-	}
+// Apply changes only what differs.
+func (t *Tunnel) Apply(want Config) (err error) {
 	if t.applied.Addr != want.Addr || t.applied.Containers != want.Containers || t.applied.MTU != want.MTU {
 		if err := t.route(want); err != nil {
 			return fmt.Errorf("route through %s: %w", dataplane.Tunnel, err)
 		}
 	}
-	if err = t.configure(change); err == nil && t.userspace != nil {
+	if t.place.Private && t.userspace == nil {
+		if want.Peers, err = t.ferried(want); err != nil {
+			return portError(want.Port, err)
+		}
+	}
+	change, err := difference(t.applied, want)
+	if err != nil {
+		return err
+	}
+	err = t.control.configure(change)
+	if err == nil && t.userspace != nil {
 		err = t.userspace.device.Up()
 	}
 	if err != nil {
-		return fmt.Errorf("configure WireGuard on UDP port %d: %w; if that is taken, give another with --wireguard-port", want.Port, err)
+		return portError(want.Port, err)
 	}
 	t.applied = want
 	return nil
 }
 
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+func portError(port uint16, err error) error {
+	return fmt.Errorf("configure WireGuard on UDP port %d: %w; if that is taken, give another with --wireguard-port", port, err)
 }
 
-func difference(was, want Config) (change wgtypes.Config, _ error) {
-	private, errs := wgtypes.ParseKey(want.PrivateKey)
-	if was.PrivateKey != want.PrivateKey || was.Port != want.Port {
-		change.PrivateKey, change.ListenPort = &private, new(int(want.Port))
-	}
-	add := func(key string, p wgtypes.PeerConfig) {
-		var err error
-		p.PublicKey, err = wgtypes.ParseKey(key)
-		change.Peers, errs = append(change.Peers, p), errors.Join(errs, err)
-	}
-	for key := range was.Peers {
-		if _, stays := want.Peers[key]; !stays {
-			add(key, wgtypes.PeerConfig{Remove: true})
+// ferried returns c's peers as the kernel's link reaches them from a private namespace.
+func (t *Tunnel) ferried(c Config) (map[string]Peer, error) {
+	if t.ferry == nil || t.ferry.port != c.Port {
+		next, err := openFerry(t.place.Namespace, c.Port)
+		if err != nil {
+			return nil, err
 		}
+		t.ferry.close()
+		t.ferry = next
 	}
-	for key, p := range want.Peers {
-		old, known := was.Peers[key]
-		if known && old.Endpoint == p.Endpoint && slices.Equal(old.Routes, p.Routes) {
-			continue
-		}
-		config := wgtypes.PeerConfig{ReplaceAllowedIPs: true, PersistentKeepaliveInterval: new(keepalive)}
-		if old.Endpoint != p.Endpoint { // Behind NAT it is better known from its packets.
-			config.Endpoint = net.UDPAddrFromAddrPort(p.Endpoint)
-		}
-		for _, route := range p.Routes {
-			config.AllowedIPs = append(config.AllowedIPs, *ipNet(route))
-		}
-		add(key, config)
-	}
-	return change, errs
+	return t.ferry.standIn(c.Peers), nil
 }
 
 func (t *Tunnel) route(c Config) error {
-	link, err := t.links.LinkByName(dataplane.Tunnel)
+	links := t.place.Links
+	link, err := links.LinkByName(dataplane.Tunnel)
 	if err != nil {
 		return err
 	}
 	return errors.Join(
-		t.links.LinkSetMTU(link, c.MTU),
-		t.links.AddrReplace(link, &netlink.Addr{IPNet: ipNet(c.Addr)}),
-		t.links.LinkSetUp(link),
-		t.links.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(c.Containers), Src: c.Addr.Addr().AsSlice(), Scope: netlink.SCOPE_LINK}),
+		links.LinkSetMTU(link, c.MTU),
+		links.AddrReplace(link, &netlink.Addr{IPNet: ipNet(c.Addr)}),
+		links.LinkSetUp(link),
+		links.RouteReplace(&netlink.Route{
+			LinkIndex: link.Attrs().Index,
+			Dst:       ipNet(c.Containers),
+			Src:       c.Addr.Addr().AsSlice(),
+			Scope:     netlink.SCOPE_LINK,
+		}),
 	)
 }
 
-// Close leaves the link. The kernel's goes on carrying packets.
+// Close leaves the link. The kernel's goes on carrying packets, unless its namespace is private.
 func (t *Tunnel) Close() (err error) {
+	t.ferry.close()
 	if t.control != nil {
-		err = t.control.Close()
+		err = t.control.client.Close()
 	}
 	if t.userspace != nil {
-		t.userspace.close()
+		err = errors.Join(err, t.userspace.close())
 	}
 	return err
 }
