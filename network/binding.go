@@ -84,7 +84,6 @@ func (b *binding) admit(owner string) error {
 
 // bind takes the first of port's host ports that is free. It has no targets yet.
 func (h *Host) bind(port Port, shared bool) (*binding, error) {
-	spare := max(0, int(port.HostLast)-int(port.Host))
 	try := port
 	try.HostLast = 0
 	for {
@@ -92,7 +91,7 @@ func (h *Host) bind(port Port, shared bool) (*binding, error) {
 		if err == nil {
 			return b, nil
 		}
-		if spare--; spare < 0 || !errors.Is(err, unix.EADDRINUSE) {
+		if try.Host >= port.HostLast || !errors.Is(err, unix.EADDRINUSE) {
 			return nil, h.explainBind(port, err)
 		}
 		try.Host++
@@ -115,7 +114,8 @@ func (h *Host) listen(port Port, shared bool) (*binding, error) {
 	if err != nil {
 		return nil, err
 	}
-	b.port.Host, b.relays = onHost.Port(), []*relay.Relay{onHost}
+	b.port.Host = onHost.Port()
+	b.relays = []*relay.Relay{onHost}
 	if _, forwarded := b.hostPort(); !forwarded || !h.rootless {
 		return b, nil
 	}
@@ -128,7 +128,8 @@ func (h *Host) listen(port Port, shared bool) (*binding, error) {
 	}); err != nil {
 		return nil, errors.Join(err, b.close())
 	}
-	b.onBridge, b.relays = netip.AddrPortFrom(cfg.IP, onBridge.Port()), append(b.relays, onBridge)
+	b.onBridge = netip.AddrPortFrom(cfg.IP, onBridge.Port())
+	b.relays = append(b.relays, onBridge)
 	return b, nil
 }
 

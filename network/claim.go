@@ -64,7 +64,8 @@ func (h *Host) bindingFor(ep Endpoint, r request) *binding {
 // register has c lead to b, unless it leads somewhere already.
 func (h *Host) register(c claim, b *binding) {
 	if h.bindings[c] == nil {
-		h.bindings[c], b.claims = b, append(b.claims, c)
+		h.bindings[c] = b
+		b.claims = append(b.claims, c)
 	}
 }
 

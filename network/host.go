@@ -135,7 +135,8 @@ func (h *Host) start(cfg Config) error {
 	programs := sync.OnceValues(func() (*bpf.Network, error) { return h.loadPrograms(cfg.Loader) })
 	go func() { _, _ = programs() }()
 	hostChanged, err := h.prepare(cfg.Namespace)
-	if h.programs, h.noBPF = programs(); err != nil {
+	h.programs, h.noBPF = programs()
+	if err != nil {
 		return err
 	}
 
@@ -257,7 +258,10 @@ func (h *Host) Remove() error {
 		h.uplink.Stop()
 	}
 	return h.stop(func() error {
-		return errors.Join(h.detachUplink(), h.plane.Remove(), h.firewall.Delete(), deleteLink(h.links, bridgeName), deleteLink(h.links, dataplane.Tunnel))
+		return errors.Join(
+			h.detachUplink(), h.plane.Remove(), h.firewall.Delete(),
+			deleteLink(h.links, bridgeName), deleteLink(h.links, dataplane.Tunnel),
+		)
 	})
 }
 

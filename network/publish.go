@@ -127,7 +127,8 @@ func (h *Host) acquire(ep Endpoint, requests []request) (bindings []*binding, er
 			return nil, err
 		}
 		h.register(r.claim, b)
-		used[b], h.published[ep.Owner].bindings[b] = true, true
+		used[b] = true
+		h.published[ep.Owner].bindings[b] = true
 		bindings = append(bindings, b)
 	}
 	return bindings, nil
@@ -139,7 +140,8 @@ func (h *Host) recordPorts(rec record, requests []request, bindings []*binding) 
 	for i, r := range requests {
 		bound := bindings[i].port
 		bound.Container = r.port.Container
-		if ports = append(ports, bound); bound != r.asked {
+		ports = append(ports, bound)
+		if bound != r.asked {
 			picked = append(picked, pick{r.asked, bound})
 		}
 	}
@@ -170,10 +172,12 @@ func (h *Host) unpublish(owner string) error {
 func (h *Host) leave(owner string, bindings map[*binding]bool) error {
 	var shrunk, freed []*binding
 	for b := range bindings {
-		if delete(h.published[owner].bindings, b); h.bindings[b.claims[0]] != b {
+		delete(h.published[owner].bindings, b)
+		if h.bindings[b.claims[0]] != b {
 			continue // Its last target left before owner became one.
 		}
-		if b.targets.Remove(owner); len(b.targets.Targets()) > 0 {
+		b.targets.Remove(owner)
+		if len(b.targets.Targets()) > 0 {
 			shrunk = append(shrunk, b)
 			continue
 		}

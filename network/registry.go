@@ -102,16 +102,19 @@ func (r *Registry) edit(owner string, create bool, change func(*record)) (record
 	}
 	rec := old
 	change(&rec)
-	rec.Version, rec.Owner, rec.Addr, rec.Subnet = rec.version(), owner, old.Addr, netip.Prefix{}
 	settings, err := r.Settings()
 	if err := cmp.Or(err, rec.validate()); err != nil {
 		return record{}, err
 	}
-	if rec.MTU = settings.MTU; settings.Subnet != Subnet() {
+	// These are not the caller's to change.
+	rec.Version, rec.Owner, rec.Addr = rec.version(), owner, old.Addr
+	rec.Subnet, rec.MTU = netip.Prefix{}, settings.MTU
+	if settings.Subnet != Subnet() {
 		rec.Subnet = settings.Subnet
 	}
 
-	if rec.Services, err = r.allot(rec.Services, settings.Services); err == nil && !rec.Addr.IsValid() {
+	rec.Services, err = r.allot(rec.Services, settings.Services)
+	if err == nil && !rec.Addr.IsValid() {
 		rec.Addr, err = r.allocate(lock, settings.Subnet, owner)
 	}
 	if err == nil {
@@ -151,6 +154,12 @@ func (r *Registry) read(owner string) (record, error) {
 		return record{}, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
 	}
 	return rec, nil
+}
+
+// released reports whether owner is known to have addr no longer.
+func (r *Registry) released(owner string, addr netip.Addr) bool {
+	ep, err := r.Lookup(owner)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && ep.Addr != addr
 }
 
 // records returns those that can be read, and the trouble with the rest.

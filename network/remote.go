@@ -2,7 +2,6 @@ package network
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -48,10 +47,12 @@ func (r *Registry) SetRemote(host string, endpoints []Endpoint) (errs error) {
 		} else if err == nil {
 			ep.Services, err = r.allot(ep.Services, settings.Services)
 		}
-		if errs = errors.Join(errs, err); err == nil {
-			ep.Owner = remoteMark + host + "/" + ep.Owner
-			records = append(records, record{Version: registryVersion, Endpoint: ep})
+		if err != nil {
+			errs = errors.Join(errs, err)
+			continue
 		}
+		ep.Owner = remoteMark + host + "/" + ep.Owner
+		records = append(records, record{Version: registryVersion, Endpoint: ep})
 	}
 	return errors.Join(errs, writeJSON(r, path, records))
 }
@@ -80,12 +81,14 @@ func (r *Registry) remoteFiles(known map[string]*remoteFile) (map[string]*remote
 	files := map[string]*remoteFile{}
 	for _, host := range hosts {
 		text, err := os.ReadFile(filepath.Join(r.remoteDir(), host))
-		if files[host] = known[host]; files[host] == nil || !bytes.Equal(files[host].text, text) {
-			files[host] = &remoteFile{text: text}
+		file := known[host]
+		if file == nil || !bytes.Equal(file.text, text) {
+			file = &remoteFile{text: text}
 			if err == nil {
-				err = json.Unmarshal(text, &files[host].records)
+				err = json.Unmarshal(text, &file.records)
 			}
 		}
+		files[host] = file
 		if !errors.Is(err, fs.ErrNotExist) {
 			errs = errors.Join(errs, err)
 		}
@@ -104,21 +107,25 @@ func (r *Registry) remoteRecords() (all []record, _ error) {
 // followRemote serves the new before it drains or withdraws the old, so that no service is empty in between.
 func (h *Host) followRemote() error {
 	files, errs := h.registry.remoteFiles(h.remote)
-	var changed []record
+	var ready, unready []record // Of the files that have changed.
 	present := map[string]bool{}
 	for host, file := range files {
 		for _, rec := range file.records {
-			if present[rec.Owner] = true; file != h.remote[host] {
-				changed = append(changed, rec)
+			present[rec.Owner] = true
+			switch {
+			case file == h.remote[host]:
+			case rec.takesClients():
+				ready = append(ready, rec)
+			default:
+				unready = append(unready, rec)
 			}
 		}
 	}
 	h.remote = files
-	rank := map[bool]int{true: 0, false: 1}
-	slices.SortStableFunc(changed, func(a, b record) int { return cmp.Compare(rank[a.takesClients()], rank[b.takesClients()]) })
-	for _, rec := range changed {
+	for _, rec := range slices.Concat(ready, unready) {
 		if err := h.admit(memberOf(rec)); err != nil {
-			errs, h.remote = errors.Join(errs, err), nil
+			errs = errors.Join(errs, err)
+			h.remote = nil // The next call tries them all again.
 		} else if err := h.syncPorts(rec); err != nil { // Its service works without them.
 			h.log.Warn("publish another host's port", "owner", rec.Owner, "error", errors.Join(err, h.unpublish(rec.Owner)))
 		}

@@ -58,7 +58,8 @@ func ParseTarget(s string) (string, error) {
 	domain := strings.TrimPrefix(name, "*.")
 	mistypedAddr := strings.Contains(domain, ".") && strings.Trim(domain, "0123456789.") == ""
 	if !validName(domain) || mistypedAddr {
-		return "", fmt.Errorf("bad target %.80q; give a service or container, a range like 192.0.2.0/24, or a domain like example.com or *.example.com", s)
+		return "", fmt.Errorf("bad target %.80q; give a service or container, a range like 192.0.2.0/24, "+
+			"or a domain like example.com or *.example.com", s)
 	}
 	return strings.ToLower(name), nil
 }

@@ -77,7 +77,8 @@ func (r *Registry) allot(services []Service, within netip.Prefix) ([]Service, er
 		if err != nil {
 			return nil, err
 		}
-		s.Addr, seen[key], a.taken[addr] = addr, true, true
+		seen[key], a.taken[addr] = true, true
+		s.Addr = addr
 		allotted = append(allotted, s)
 	}
 	return allotted, nil

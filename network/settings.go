@@ -18,7 +18,8 @@ type Settings struct {
 	Services netip.Prefix `json:"services"`
 	// XDP lets root map published ports in the uplink's driver.
 	XDP bool `json:"xdp"`
-	// Cluster, on a host that is in one, holds every host's Subnet. MTU is then that of the [Overlay] and of containers' links.
+	// Cluster, on a host that is in one, holds every host's Subnet. MTU is
+	// then that of the [Overlay] and of containers' links.
 	Cluster netip.Prefix `json:"cluster,omitzero"`
 	MTU     int          `json:"mtu,omitempty"`
 }
@@ -107,7 +108,8 @@ func (r *Registry) Configure(s Settings) error {
 		if records, err := r.records(); err != nil {
 			return err
 		} else if len(records) > 0 {
-			return fmt.Errorf("containers are running on %s with services in %s; stop them all before the ranges change", old.Subnet, old.Services)
+			return fmt.Errorf("containers are running on %s with services in %s; stop them all before the ranges change",
+				old.Subnet, old.Services)
 		}
 		if err := errors.Join(os.RemoveAll(r.servicesDir()), os.RemoveAll(r.remoteDir())); err != nil {
 			return err

@@ -48,7 +48,8 @@ func (h *Host) Status() Status {
 	}
 	s.UserspaceAnswers, s.Forwarded = h.resolver.Counts()
 	err := h.onDuty(func() error {
-		if h.reportPorts(&s); h.tunnel != nil {
+		h.reportPorts(&s)
+		if h.tunnel != nil {
 			s.Overlay = h.tunnel.Kind()
 		}
 		return h.reportPlane(&s)

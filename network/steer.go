@@ -66,7 +66,8 @@ func (h *Host) steer() error {
 		s.refused = nil
 		return h.detachUplink()
 	}
-	if s.unwanted = h.objection(); s.unwanted != nil || s.refused != nil {
+	s.unwanted = h.objection()
+	if s.unwanted != nil || s.refused != nil {
 		return h.detachUplink()
 	}
 	if h.kernel.XDPLink != h.view.Uplink {

@@ -50,7 +50,8 @@ func (h *Host) Reload() error {
 				h.withdrawn[m] = time.Now()
 				errs = errors.Join(errs, h.put(m))
 			default:
-				if errs = errors.Join(errs, h.syncs.run(func() error { return h.admit(m) }, m)); h.published[rec.Owner].has(rec.Endpoint) {
+				errs = errors.Join(errs, h.syncs.run(func() error { return h.admit(m) }, m))
+				if h.published[rec.Owner].has(rec.Endpoint) {
 					errs = errors.Join(errs, h.syncPorts(rec))
 				}
 			}
@@ -182,7 +183,7 @@ func (h *Host) reap(age time.Duration) error {
 		if time.Since(since) < age {
 			continue
 		}
-		if ep, err := h.registry.Lookup(m.Owner); isRemote(m.Owner) || errors.Is(err, fs.ErrNotExist) || err == nil && ep.Addr != m.Addr {
+		if isRemote(m.Owner) || h.registry.released(m.Owner, m.Addr) {
 			gone = append(gone, m.Addr)
 		}
 	}
@@ -214,9 +215,10 @@ func (h *Host) restore() {
 	}
 	records = slices.DeleteFunc(records, func(rec record) bool { return rec.subnet() != h.settings.Subnet })
 	remote, err := h.registry.remoteRecords()
-	if records = append(records, remote...); err != nil {
+	if err != nil {
 		h.log.Error("restore other hosts' endpoints", "error", err)
 	}
+	records = append(records, remote...)
 	for _, rec := range records {
 		m := memberOf(rec)
 		if err := h.topology.Admit(m); err != nil {

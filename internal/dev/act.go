@@ -45,8 +45,10 @@ func (s *service) jobFor(batch map[string]change) (j job, missing []string) {
 				continue
 			}
 			rest, _ := inroot.Below(rule.Path, path)
-			matched[rule], counts = append(matched[rule], rest), true
-			j.rebuild, j.restart = j.rebuild || rule.Rebuild, j.restart || rule.Restart
+			matched[rule] = append(matched[rule], rest)
+			counts = true
+			j.rebuild = j.rebuild || rule.Rebuild
+			j.restart = j.restart || rule.Restart
 		}
 		if counts {
 			j.paths = append(j.paths, path)

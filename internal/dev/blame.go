@@ -56,7 +56,8 @@ func (s suspicion) step(now sighting) (next suspicion, act bool) {
 			s.score = max(min(s.score, 0)-5*strike, trusted)
 		}
 	case coincident:
-		if s.score = max(s.score, 0) + 1; newRound {
+		s.score = max(s.score, 0) + 1
+		if newRound {
 			s.score += strike - 1
 		}
 	case heldOpen:

@@ -78,15 +78,20 @@ type lane struct {
 // Run watches until ctx ends, and returns when its actions have. It calls ready
 // once the watches are in place: the app is to be started after that. It calls
 // say concurrently, and with no service for what concerns the whole app.
-func Run(ctx context.Context, app *manifest.App, load func() (*manifest.App, error), target Target, ready func(), say func(service, message string)) error {
+func Run(
+	ctx context.Context, app *manifest.App, load func() (*manifest.App, error), target Target,
+	ready func(), say func(service, message string),
+) error {
 	watcher, err := watch.New(func(err error) { say(wholeApp, err.Error()) })
 	if err != nil {
 		return err
 	}
 	defer watcher.Close()
 	s := &session{
-		load: load, target: target, say: say, finished: make(chan *lane), marks: make(chan mark), private: ownFiles(),
-		watcher: watcher, witness: newWitness(), bursts: map[string]*burst{}, queues: map[string]*lane{}, began: time.Now(),
+		load: load, target: target, say: say,
+		finished: make(chan *lane), marks: make(chan mark),
+		private: ownFiles(), watcher: watcher, witness: newWitness(),
+		bursts: map[string]*burst{}, queues: map[string]*lane{}, began: time.Now(),
 	}
 	defer s.actions.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -111,7 +116,8 @@ func Run(ctx context.Context, app *manifest.App, load func() (*manifest.App, err
 		case m := <-s.marks:
 			s.record(ctx, m.service)
 			err := s.observe(ctx)
-			if close(m.taken); err != nil {
+			close(m.taken)
+			if err != nil {
 				return err
 			}
 		case <-watcher.Ready():
@@ -155,7 +161,8 @@ func (s *session) dispatch(ctx context.Context) <-chan time.Time {
 	var wakes []time.Time
 	// The app's queue comes first, as it may change the plan.
 	for _, name := range slices.Sorted(maps.Keys(s.queues)) {
-		l, svc, debounce := s.queues[name], s.plan.service(name), s.plan.debounce
+		l, svc := s.queues[name], s.plan.service(name)
+		debounce := s.plan.debounce
 		if svc != nil {
 			debounce = svc.debounce
 		}
@@ -174,7 +181,8 @@ func (s *session) dispatch(ctx context.Context) <-chan time.Time {
 			s.act(ctx, svc, l)
 		}
 	}
-	if wakes = append(wakes, s.nextLooks(time.Now())...); wakes == nil {
+	wakes = append(wakes, s.nextLooks(time.Now())...)
+	if wakes == nil {
 		return nil
 	}
 	return time.After(time.Until(slices.MinFunc(wakes, time.Time.Compare)))

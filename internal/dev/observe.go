@@ -6,16 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"yoq/internal/watch"
 )
 
 const (
-	// How often the counters are read: while things happen, and otherwise.
-	briskly = 5 * time.Millisecond
-	idly    = 200 * time.Millisecond
-
 	// settling lets a writer finish, and its parent reap it, before a burst is weighed.
 	settling = 20 * time.Millisecond
 	// patience is how long a burst waits for a writer that may be starting.
@@ -35,24 +29,36 @@ func (s *session) observe(ctx context.Context) error {
 	now, structural := time.Now(), false
 	for _, e := range events {
 		structural = structural || e.Op&(watch.Created|watch.Removed) != 0 && s.plan.leadsTo(e.Path)
-		if b := s.bursts[e.Path]; b != nil {
-			b.Op, b.Dir, b.last = b.Op|e.Op, e.Dir, now
-		} else if slices.Contains(s.plan.files, e.Path) {
-			s.queue(wholeApp).add(e.Path, change{existed: true}, now)
-		} else if affected, writers := s.plan.affected(e.Path, e.Dir), s.plan.writers(e.Path); writers == nil {
-			s.enqueue(affected, e.Path, change{dir: e.Dir, existed: e.Existed}, now)
-		} else if affected != nil {
-			s.bursts[e.Path] = &burst{Event: e, from: from, first: now, last: now}
-			for _, name := range writers {
-				s.queue(name).suspected = now
-			}
-		}
+		s.route(e, from, now)
 	}
 	if structural {
 		s.followLinks(now)
 	}
 	s.weigh(ctx, now)
 	return nil
+}
+
+// route queues an event, or holds it in a burst if a service could have caused it.
+func (s *session) route(e watch.Event, from, now time.Time) {
+	if b := s.bursts[e.Path]; b != nil {
+		b.Op |= e.Op
+		b.Dir, b.last = e.Dir, now
+		return
+	}
+	if slices.Contains(s.plan.files, e.Path) {
+		s.queue(wholeApp).add(e.Path, change{existed: true}, now)
+		return
+	}
+	affected, writers := s.plan.affected(e.Path, e.Dir), s.plan.writers(e.Path)
+	switch {
+	case writers == nil:
+		s.enqueue(affected, e.Path, change{dir: e.Dir, existed: e.Existed}, now)
+	case affected != nil:
+		s.bursts[e.Path] = &burst{Event: e, from: from, first: now, last: now}
+		for _, name := range writers {
+			s.queue(name).suspected = now
+		}
+	}
 }
 
 func (s *session) enqueue(services []*service, path string, c change, at time.Time) {
@@ -76,92 +82,44 @@ func (s *session) followLinks(now time.Time) {
 	}
 }
 
-// sample takes the readings that are due.
-func (s *session) sample(ctx context.Context) {
-	for _, svc := range s.plan.services {
-		if now := time.Now(); svc.writable != nil && !now.Before(s.nextReading(svc.name, now)) {
-			s.record(ctx, svc.name)
-		}
-	}
-}
-
-func (s *session) nextReading(service string, now time.Time) time.Time {
-	l, last := s.queue(service), s.witness.histories[service].last()
-	// Round a restart, a service's writes and a quick save are hardest to tell apart.
-	if now.Sub(l.acted) < stillness || now.Sub(l.suspected) < stillness/4 {
-		return last.at.Add(briskly)
-	}
-	return last.at.Add(idly)
-}
-
-func (s *session) record(ctx context.Context, service string) {
-	if svc := s.plan.service(service); svc != nil && svc.writable != nil {
-		s.witness.histories[service] = s.witness.histories[service].with(s.read(ctx, service))
-	}
-}
-
-// A mark asks for a reading, from an action's goroutine.
-type mark struct {
-	service string
-	taken   chan struct{}
-}
-
-// mark sets what a program is about to do apart from its predecessor's last
-// acts and from setting up its container, which dirties pages too.
-func (s *session) mark(ctx context.Context, service string) {
-	m := mark{service, make(chan struct{})}
-	select {
-	case s.marks <- m:
-		<-m.taken
-	case <-ctx.Done():
-	}
-	// Files are stamped by a clock that lags by up to this.
-	var lag unix.Timespec
-	if unix.ClockGetres(unix.CLOCK_REALTIME_COARSE, &lag) == nil {
-		time.Sleep(time.Duration(lag.Nano()))
-	}
-}
-
-// read asks for the replicas only if they may have changed, as that costs more than all the rest.
-func (s *session) read(ctx context.Context, service string) reading {
-	l, last := s.queue(service), s.witness.histories[service].last()
-	if !l.busy && !s.queue(wholeApp).busy && len(last.replicas) > 0 && time.Since(l.asked) < idly {
-		if r := read(slices.Collect(maps.Keys(last.replicas)), false); !r.blind {
-			return r
-		}
-	}
-	l.asked = time.Now()
-	return read(s.target.PIDs(ctx, service), l.inside.Load())
-}
-
 // starting reports whether a service may have a replica that the last reading missed.
 func (s *session) starting(service string) bool {
 	return s.queue(service).busy || len(s.witness.histories[service].last().replicas) == 0
 }
 
-// weigh passes on the bursts that have settled, unless they are the services' own.
-func (s *session) weigh(ctx context.Context, now time.Time) {
-	var ripe []*burst
+// takeSettled removes the bursts that are due, and returns those that changed anything.
+func (s *session) takeSettled(now time.Time) (settled []*burst) {
 	// In order, so that a new directory is known before what is in it.
 	for _, path := range slices.Sorted(maps.Keys(s.bursts)) {
 		b := s.bursts[path]
 		if age := now.Sub(b.first); age >= patience || age >= settling && !slices.ContainsFunc(s.plan.writers(path), s.starting) {
 			delete(s.bursts, path)
 			// Before the counters are read, so that they have all that the file shows.
-			if b.stat(); b.exists || b.Existed {
-				ripe = append(ripe, b)
+			b.stat()
+			if b.exists || b.Existed {
+				settled = append(settled, b)
 			}
 		}
 	}
+	return settled
+}
+
+func (s *session) testify(ctx context.Context, service string, now time.Time) *testimony {
+	t, l := &testimony{service: service, reading: s.read(ctx, service)}, s.queue(service)
+	if len(t.replicas) == 0 && (l.busy || now.Sub(l.acted) < soon) {
+		t.blind = true // It may have come and gone between two readings.
+	}
+	return t
+}
+
+// weigh passes on the bursts that have settled, unless they are the services' own.
+func (s *session) weigh(ctx context.Context, now time.Time) {
 	testimonies, found := map[string]*testimony{}, map[string][]string{}
-	for _, b := range ripe {
+	for _, b := range s.takeSettled(now) {
 		var writers []*testimony
 		for _, name := range s.plan.writers(b.Path) {
 			if testimonies[name] == nil {
-				t := &testimony{service: name, reading: s.read(ctx, name)}
-				// It may have come and gone between two readings.
-				t.blind = t.blind || len(t.replicas) == 0 && (s.queue(name).busy || now.Sub(s.queue(name).acted) < soon)
-				testimonies[name] = t
+				testimonies[name] = s.testify(ctx, name, now)
 			}
 			writers = append(writers, testimonies[name])
 		}

@@ -69,7 +69,9 @@ func newPlan(app *manifest.App, private []string) (*plan, error) {
 
 func (p *plan) watch(path string) string {
 	resolved, links := watch.Resolve(path)
-	p.roots, p.resolved[path] = append(append(p.roots, resolved), links...), resolved
+	p.roots = append(p.roots, resolved)
+	p.roots = append(p.roots, links...)
+	p.resolved[path] = resolved
 	return resolved
 }
 
@@ -83,61 +85,86 @@ func (p *plan) addService(spec *manifest.Service) error {
 	}
 	p.services = append(p.services, s)
 
-	common := slices.Concat(ignoredByDefault, spec.Watch.Ignore)
-	_, err := compile("/", common)
-	if err != nil {
-		common = ignoredByDefault
+	d := draft{plan: p, service: s, spec: spec, ignore: slices.Concat(ignoredByDefault, spec.Watch.Ignore)}
+	if _, d.errs = compile("/", d.ignore); d.errs != nil {
+		d.ignore = ignoredByDefault
 	}
-	newSource := func(rule manifest.WatchRule) *source {
-		rule.Path = p.watch(rule.Path)
-		shared, _ := compile(rule.Path, common)
-		own, ignoreErr := compile(rule.Path, rule.Ignore)
-		include, includeErr := compile(rule.Path, rule.Include)
-		err = errors.Join(err, ignoreErr, includeErr)
-		return &source{rule, []patterns{shared, own}, include}
+	d.addBinds()
+	var excluded patterns
+	if spec.Build != nil {
+		excluded = d.addBuild()
 	}
+	d.addRules(excluded)
+	return d.errs
+}
 
-	for _, m := range spec.Volumes {
+// A draft is a service whose sources are being added to a plan.
+type draft struct {
+	*service
+	plan   *plan
+	spec   *manifest.Service
+	ignore []string // what all of its sources do
+	errs   error    // of the patterns that were left out
+}
+
+func (d *draft) newSource(rule manifest.WatchRule) *source {
+	rule.Path = d.plan.watch(rule.Path)
+	shared, _ := compile(rule.Path, d.ignore)
+	own, ignoreErr := compile(rule.Path, rule.Ignore)
+	include, includeErr := compile(rule.Path, rule.Include)
+	d.errs = errors.Join(d.errs, ignoreErr, includeErr)
+	return &source{rule, []patterns{shared, own}, include}
+}
+
+func (d *draft) addBinds() {
+	for _, m := range d.spec.Volumes {
 		if m.Kind != manifest.BindMount {
 			continue
 		}
 		path, _ := watch.Resolve(m.Source)
-		s.hidden = append(s.hidden, hiddenIn(path, m.Target, &spec.Workload)...)
+		d.hidden = append(d.hidden, hiddenIn(path, m.Target, &d.spec.Workload)...)
 		if !m.ReadOnly {
-			s.writable = append(s.writable, path)
+			d.writable = append(d.writable, path)
 		}
-		if !spec.Watch.RulesOnly {
-			s.binds = append(s.binds, newSource(manifest.WatchRule{Path: m.Source, Restart: true}))
+		if !d.spec.Watch.RulesOnly {
+			d.binds = append(d.binds, d.newSource(manifest.WatchRule{Path: m.Source, Restart: true}))
 		}
 	}
-	var excluded patterns
-	if b := spec.Build; b != nil {
-		var files []string
-		files, excluded = buildFiles(b)
-		rebuilds := func(rule manifest.WatchRule) bool { return rule.Rebuild }
-		if !spec.Watch.RulesOnly {
-			s.contexts = append(s.contexts, newSource(manifest.WatchRule{Path: b.Context, Rebuild: true}).without(excluded))
-			for _, dir := range b.Contexts {
-				if filepath.IsAbs(dir) {
-					named, file := newSource(manifest.WatchRule{Path: dir, Rebuild: true}), filepath.Join(dir, ".dockerignore")
-					s.contexts, files = append(s.contexts, named.without(readIgnoreFile(named.Path, file))), append(files, file)
-				}
+}
+
+// addBuild returns what the build leaves out of its context.
+func (d *draft) addBuild() patterns {
+	build := d.spec.Build
+	files, excluded := buildFiles(build)
+	rebuilds := func(rule manifest.WatchRule) bool { return rule.Rebuild }
+	if !d.spec.Watch.RulesOnly {
+		d.contexts = append(d.contexts, d.newSource(manifest.WatchRule{Path: build.Context, Rebuild: true}).without(excluded))
+		for _, dir := range build.Contexts {
+			if !filepath.IsAbs(dir) {
+				continue
 			}
-		} else if !slices.ContainsFunc(spec.Watch.Rules, rebuilds) {
-			files = nil
+			named := d.newSource(manifest.WatchRule{Path: dir, Rebuild: true})
+			ignoreFile := filepath.Join(dir, ".dockerignore")
+			d.contexts = append(d.contexts, named.without(readIgnoreFile(named.Path, ignoreFile)))
+			files = append(files, ignoreFile)
 		}
-		for _, file := range files {
-			s.buildFiles = append(s.buildFiles, p.watch(file))
-		}
+	} else if !slices.ContainsFunc(d.spec.Watch.Rules, rebuilds) {
+		return excluded
 	}
-	for _, rule := range spec.Watch.Rules {
-		src := newSource(rule)
+	for _, file := range files {
+		d.buildFiles = append(d.buildFiles, d.plan.watch(file))
+	}
+	return excluded
+}
+
+func (d *draft) addRules(excluded patterns) {
+	for _, rule := range d.spec.Watch.Rules {
+		src := d.newSource(rule)
 		if rule.Rebuild {
 			src = src.without(excluded)
 		}
-		s.rules = append(s.rules, src)
+		d.rules = append(d.rules, src)
 	}
-	return err
 }
 
 func (src *source) without(p patterns) *source {

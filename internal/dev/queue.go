@@ -28,11 +28,13 @@ func (q *queue) add(path string, c change, at time.Time) {
 		q.changes, q.first, q.last = map[string]change{}, at, at
 	}
 	if earlier, ok := q.changes[path]; ok {
-		if c.existed = earlier.existed; c.doubt != earlier.doubt {
+		c.existed = earlier.existed
+		if c.doubt != earlier.doubt {
 			c.doubt = subject{}
 		}
 	}
-	if q.changes[path] = c; at.After(q.last) {
+	q.changes[path] = c
+	if at.After(q.last) {
 		q.last = at
 	}
 }
@@ -45,11 +47,11 @@ func (q *queue) withdraw(s subject) {
 // due says when the next batch is to begin: after a quiet spell, or when a
 // steady stream has put it off for long enough.
 func (q *queue) due(debounce time.Duration) (at time.Time, ok bool) {
-	quiet, ceiling := q.last.Add(debounce), q.first.Add(max(10*debounce, time.Second))
-	if ceiling.Before(quiet) {
-		quiet = ceiling
+	at = q.last.Add(debounce)
+	if ceiling := q.first.Add(max(10*debounce, time.Second)); ceiling.Before(at) {
+		at = ceiling
 	}
-	return quiet, !q.busy && len(q.changes) > 0
+	return at, !q.busy && len(q.changes) > 0
 }
 
 func (q *queue) take() map[string]change {
@@ -58,5 +60,9 @@ func (q *queue) take() map[string]change {
 	return batch
 }
 
-func (q *queue) begin(now time.Time) { q.busy, q.batches, q.acted = true, q.batches+1, now }
-func (q *queue) end(now time.Time)   { q.busy, q.acted = false, now }
+func (q *queue) begin(now time.Time) {
+	q.busy, q.acted = true, now
+	q.batches++
+}
+
+func (q *queue) end(now time.Time) { q.busy, q.acted = false, now }

@@ -114,24 +114,30 @@ func (w *witness) judge(b *burst, writers []*testimony, seen sighting) verdict {
 	if !b.exists || seen.evidence == ruledOut {
 		delete(w.groups, b.Path)
 	}
-	switch {
-	case !b.hasData() && b.exists:
-	case !b.exists || seen.evidence == heldOpen:
-		w.forget(b.Path)
-	case act:
-		w.schedule(b.Path, 0)
-	default:
-		// Not a steady stream, which would then drown all else in the counter.
-		w.schedule(b.Path, stillness)
-	}
+	w.clean(b, seen.evidence, act)
 	v := verdict{act: act, own: now.own && !was.own}
 	if seen.evidence > absent {
 		v.doubt = about
 	}
 	if v.own && !w.told[topic] {
-		v.writer, w.told[topic] = writer, true
+		v.writer = writer
+		w.told[topic] = true
 	}
 	return v
+}
+
+// clean has a file's pages flushed, so that its next change tells more.
+func (w *witness) clean(b *burst, e evidence, acted bool) {
+	switch {
+	case !b.hasData() && b.exists:
+	case !b.exists || e == heldOpen:
+		w.forget(b.Path)
+	case acted:
+		w.schedule(b.Path, 0)
+	default:
+		// Not a steady stream, which would then drown all else in the counter.
+		w.schedule(b.Path, stillness)
+	}
 }
 
 // signOf returns the most telling counter that a burst must have moved, and a time before it did.

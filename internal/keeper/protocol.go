@@ -2,9 +2,9 @@
 // namespaces, the name server, the published ports and the BPF maps.
 //
 // Each user has at most one keeper. A command starts it when it needs one, and
-// it exits when it has been idle for a minute, unless the host is in a cluster. It keeps no state of its own:
-// if it is killed the containers run on, and the next keeper rebuilds all that
-// it served from the runtime directory.
+// it exits when it has been idle for a minute, unless the host is in a
+// cluster. It keeps no state of its own: if it is killed the containers run on,
+// and the next keeper rebuilds all that it served from the runtime directory.
 package keeper
 
 import (

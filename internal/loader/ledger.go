@@ -65,7 +65,8 @@ func (l *ledger) makeRoom(k kind) error {
 			return nil
 		}
 		if time.Now().After(deadline) {
-			return fmt.Errorf("you hold %d sets of these programs, which is the quota; stop your containers and end your yoq-keeper processes to free them", used)
+			return fmt.Errorf("you hold %d sets of these programs, which is the quota; "+
+				"stop your containers and end your yoq-keeper processes to free them", used)
 		}
 	}
 }

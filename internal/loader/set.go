@@ -45,13 +45,16 @@ func load(uid uint32, r request) (*set, error) {
 // pack returns descriptors that remain s's.
 func (s *set) pack() (resp response, fds []int) {
 	for name, p := range s.programs {
-		resp.Programs, fds = append(resp.Programs, name), append(fds, p.FD())
+		resp.Programs = append(resp.Programs, name)
+		fds = append(fds, p.FD())
 	}
 	for name, m := range s.maps {
-		resp.Maps, fds = append(resp.Maps, name), append(fds, m.FD())
+		resp.Maps = append(resp.Maps, name)
+		fds = append(fds, m.FD())
 	}
 	if l, ok := s.link.(interface{ FD() int }); ok {
-		resp.Link, fds = true, append(fds, l.FD())
+		resp.Link = true
+		fds = append(fds, l.FD())
 	}
 	return resp, fds
 }

@@ -23,7 +23,8 @@ func Resolve(path string) (resolved string, links []string) {
 			resolved = next
 			continue
 		}
-		links, rest = append(links, next), target+"/"+rest
+		links = append(links, next)
+		rest = target + "/" + rest
 		if filepath.IsAbs(target) {
 			resolved = "/"
 		}

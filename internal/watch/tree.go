@@ -103,7 +103,8 @@ func (w *Watcher) rescan(d *directory, name string, mode fs.FileMode, how scan) 
 	case !known:
 		w.add(d, name, mode, how)
 	case child != nil:
-		if child.whole = w.isWhole(d, child.path); child.whole || w.above[child.path] != 0 {
+		child.whole = w.isWhole(d, child.path)
+		if child.whole || w.above[child.path] != 0 {
 			w.scan(child, how)
 		} else {
 			w.remove(d, name, false)
@@ -126,7 +127,8 @@ func (w *Watcher) add(d *directory, name string, mode fs.FileMode, how scan) {
 	switch {
 	case mode.IsDir():
 		child = newDirectory(path)
-		if child.whole = w.isWhole(d, path); !child.whole && w.above[path] == 0 {
+		child.whole = w.isWhole(d, path)
+		if !child.whole && w.above[path] == 0 {
 			return
 		}
 	case mode.Type()&^fs.ModeSymlink != 0, !d.whole && !w.roots[path] && w.above[path] == 0:
@@ -135,7 +137,8 @@ func (w *Watcher) add(d *directory, name string, mode fs.FileMode, how scan) {
 	if _, existed := d.entries[name]; how.announce {
 		w.emit(Event{Path: path, Op: Created, Dir: child != nil, Existed: existed})
 	}
-	if d.entries[name] = child; child != nil {
+	d.entries[name] = child
+	if child != nil {
 		w.scan(child, how)
 	}
 }

@@ -33,7 +33,10 @@ type endpoint struct {
 
 // New takes over programs. links must be a handle in the bridge's namespace.
 func New(programs *bpf.Network, links *netlink.Handle, subnet, containers netip.Prefix) *Plane {
-	return &Plane{programs: programs, links: links, gateway: dataplane.Gateway(subnet), containers: containers, endpoints: map[netip.Addr]*endpoint{}}
+	return &Plane{
+		programs: programs, links: links, gateway: dataplane.Gateway(subnet), containers: containers,
+		endpoints: map[netip.Addr]*endpoint{},
+	}
 }
 
 // Apply puts rules first, so that a new backend is guarded before it is chosen.

@@ -37,7 +37,8 @@ func classifier(link netlink.Link, f bpf.Filter) *netlink.BpfFilter {
 // attach reports whether the link had no qdisc for filters before.
 func attach(h *netlink.Handle, link netlink.Link, filters ...bpf.Filter) (fresh bool, err error) {
 	err = h.QdiscAdd(clsact(link))
-	if fresh = err == nil; errors.Is(err, unix.EEXIST) {
+	fresh = err == nil
+	if errors.Is(err, unix.EEXIST) {
 		err = nil
 	}
 	for _, f := range filters {

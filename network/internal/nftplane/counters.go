@@ -70,7 +70,9 @@ func (s *sets) defineCounters() {
 }
 
 // perEndpoint defines a counter whose key is an address or a port's name.
-func (s *sets) perEndpoint(table *nftables.Table, name string, key nftables.SetDatatype, add func(*dataplane.Traffic, expr.Counter)) *nftables.Set {
+func (s *sets) perEndpoint(
+	table *nftables.Table, name string, key nftables.SetDatatype, add func(*dataplane.Traffic, expr.Counter),
+) *nftables.Set {
 	endpoint := addrFrom
 	if key == nftables.TypeIFName {
 		endpoint = func(key []byte) netip.Addr { return portAddress(unix.ByteSliceToString(key)) }

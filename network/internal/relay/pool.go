@@ -52,7 +52,8 @@ func (p *Pool) Put(t Target) {
 		i := slices.IndexFunc(p.members, func(m *member) bool { return m.owner == t.Owner && m.addr == t.Addr })
 		if i < 0 {
 			p.remove(t.Owner)
-			i, p.members = len(p.members), append(p.members, &member{owner: t.Owner, addr: t.Addr})
+			i = len(p.members)
+			p.members = append(p.members, &member{owner: t.Owner, addr: t.Addr})
 		}
 		switch m := p.members[i]; {
 		case t.Ready && !m.isReady():
@@ -72,7 +73,8 @@ func (p *Pool) remove(owner string) {
 		return
 	}
 	m := p.members[i]
-	if m.left.Store(true); m.isReady() {
+	m.left.Store(true)
+	if m.isReady() {
 		m.unready()
 	}
 	p.members = slices.Delete(p.members, i, i+1)
@@ -119,10 +121,12 @@ func (p *Pool) take(tried []*member, connection bool) turn {
 		if !m.isReady() || slices.Contains(tried, m) {
 			continue
 		}
-		if t.others = t.member != nil; t.others {
+		if t.member != nil {
+			t.others = true
 			break
 		}
-		t.member, t.while, p.next = m, m.ready, i+1
+		t.member, t.while = m, m.ready
+		p.next = i + 1
 		if connection {
 			p.tally.add(m.owner, +1)
 		}

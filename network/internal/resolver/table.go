@@ -28,8 +28,10 @@ func patch[K, V comparable](m, changes map[K]V) map[K]V {
 	}
 	var zero V
 	for key, value := range changes {
-		if m[key] = value; value == zero {
+		if value == zero {
 			delete(m, key)
+		} else {
+			m[key] = value
 		}
 	}
 	return m

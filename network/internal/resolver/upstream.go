@@ -55,7 +55,8 @@ func (u *upstream) exchange(query *dns.Msg, transport string) (*dns.Msg, error) 
 		if reply, err = u.ask(server, query, transport); err != nil {
 			continue
 		}
-		if last = reply; reply.Rcode != dns.RcodeServerFailure && reply.Rcode != dns.RcodeRefused {
+		last = reply
+		if reply.Rcode != dns.RcodeServerFailure && reply.Rcode != dns.RcodeRefused {
 			break
 		}
 	}

@@ -71,13 +71,13 @@ func (t *Topology) resolveDefault(name string) netip.Addr {
 		}
 		only = Service{name, network, vip}
 	}
-	walled := func(addr netip.Addr) bool {
+	isolated := func(addr netip.Addr) bool {
 		return t.serving(addr) && slices.ContainsFunc(t.members[addr].Networks, func(on Membership) bool {
 			return on.Name == only.Network && on.Isolated
 		})
 	}
 	switch {
-	case only.Network == "" || slices.ContainsFunc(t.backends[only.Addr], walled):
+	case only.Network == "" || slices.ContainsFunc(t.backends[only.Addr], isolated):
 		return netip.Addr{}
 	case t.visible(only.Addr):
 		return only.Addr

@@ -78,7 +78,8 @@ func (t *Topology) join(d dirt, m *Member) {
 	if v.serving == 0 {
 		d.touchView(v)
 	}
-	if v.members++; !m.Withdrawn {
+	v.members++
+	if !m.Withdrawn {
 		v.serving++
 		t.claim(d, m, +1)
 	}
@@ -89,7 +90,8 @@ func (t *Topology) leave(d dirt, m *Member) {
 		return
 	}
 	v := t.views[viewKey(m)]
-	if v.members--; !m.Withdrawn {
+	v.members--
+	if !m.Withdrawn {
 		v.serving--
 		t.claim(d, m, -1)
 	}
@@ -99,7 +101,8 @@ func (t *Topology) leave(d dirt, m *Member) {
 	d.touchView(v)
 	delete(t.views, viewKey(m))
 	for _, n := range v.networks {
-		if delete(n.views, v); len(n.views) == 0 {
+		delete(n.views, v)
+		if len(n.views) == 0 {
 			delete(t.networks, n.name)
 		}
 	}
@@ -109,7 +112,8 @@ func (t *Topology) leave(d dirt, m *Member) {
 func (t *Topology) claim(d dirt, m *Member, delta int) {
 	add := func(n *network, name string) {
 		was := n.claims[name]
-		if n.claims[name] += delta; was+delta == 0 {
+		n.claims[name] += delta
+		if was+delta == 0 {
 			delete(n.claims, name)
 		}
 		if was == 0 || was+delta == 0 {

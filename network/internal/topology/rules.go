@@ -154,7 +154,8 @@ func (t *Topology) verdicts(m *Member) verdicts {
 	if m.Walled {
 		for _, near := range t.near() {
 			if _, named := v[near]; !named {
-				v[near], denied = false, append(denied, near)
+				v[near] = false
+				denied = append(denied, near)
 			}
 		}
 	}

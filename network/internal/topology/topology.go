@@ -94,7 +94,8 @@ type index[K comparable] map[K][]netip.Addr
 func (x index[K]) move(addr netip.Addr, was, now []K) {
 	wanted := make(map[K]bool, len(now))
 	for _, key := range now {
-		if wanted[key] = true; !slices.Contains(x[key], addr) {
+		wanted[key] = true
+		if !slices.Contains(x[key], addr) {
 			x[key] = append(x[key], addr)
 		}
 	}
@@ -204,7 +205,9 @@ func (t *Topology) replace(members map[netip.Addr]*Member) Update {
 	d := newDirt()
 	for addr, m := range members {
 		was, now := t.members[addr], m
-		if t.members[addr] = m; m == nil {
+		if m != nil {
+			t.members[addr] = m
+		} else {
 			delete(t.members, addr)
 			now = &Member{Addr: addr}
 		}
@@ -241,7 +244,8 @@ func (t *Topology) moveServices(addr netip.Addr, was, now []Service) {
 		if t.vips[s.Name][s.Network] != s.Addr || len(t.backends[s.Addr]) > 0 {
 			continue
 		}
-		if delete(t.vips[s.Name], s.Network); len(t.vips[s.Name]) == 0 {
+		delete(t.vips[s.Name], s.Network)
+		if len(t.vips[s.Name]) == 0 {
 			delete(t.vips, s.Name)
 		}
 	}

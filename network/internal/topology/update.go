@@ -31,7 +31,8 @@ func (d dirt) touch(t *Topology, m *Member) {
 		d.touchName(dataplane.GlobalView, name)
 	}
 	for _, s := range m.Services {
-		if d.services[s.Addr] = true; s.Network == "" {
+		d.services[s.Addr] = true
+		if s.Network == "" {
 			d.touchName(dataplane.GlobalView, s.Name)
 			continue
 		}
