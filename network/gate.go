@@ -62,8 +62,12 @@ func (g gate) Resolved(client netip.Addr, name string, addrs []netip.Addr) error
 	}
 	// Under the lock, even if nothing is new: another query may be opening the way.
 	return g.onDuty(func() error {
-		if m = g.served[m.Owner]; m == nil || len(news(m.Learned)) == 0 {
+		m := g.served[m.Owner]
+		switch {
+		case m == nil:
 			return nil
+		case len(news(m.Learned)) == 0:
+			return g.admit(m) // The kernel may have refused them the last time.
 		}
 		rec, err := g.registry.edit(m.Owner, false, func(rec *record) {
 			rec.Learned = append(rec.Learned, news(rec.Learned)...)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"os"
 	"sync"
 	"time"
@@ -82,7 +83,8 @@ type Host struct {
 	steering  steering
 	served    map[string]*topology.Member // By owner: those that are not withdrawn.
 	withdrawn map[*topology.Member]time.Time
-	published map[string]*publication // By owner.
+	unapplied map[netip.Addr]topology.Update // What the kernel has refused of the member there.
+	published map[string]*publication        // By owner.
 	bindings  map[claim]*binding
 	retired   map[pairKey]PairTraffic
 	oldPorts  map[uint16]PortTraffic // What the pairs that have gone had counted.
@@ -116,6 +118,7 @@ func Up(cfg Config) (*Host, error) {
 		topology:  topology.New(settings.Subnet, settings.containers()),
 		served:    map[string]*topology.Member{},
 		withdrawn: map[*topology.Member]time.Time{},
+		unapplied: map[netip.Addr]topology.Update{},
 		published: map[string]*publication{},
 		bindings:  map[claim]*binding{},
 		retired:   map[pairKey]PairTraffic{},

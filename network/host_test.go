@@ -13,10 +13,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cilium/ebpf"
 	"github.com/google/nftables"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"yoq/bpf"
 	"yoq/network/internal/nettest"
 )
 
@@ -247,6 +249,50 @@ func TestFlushedFirewallComesBack(t *testing.T) {
 		w.remove(gone)
 		w.launch("next").reaches(outsideAddr, 443, " "+hostAddr.String())
 		outside.reaches(hostAddr, 8080, "web "+outsideAddr.String())
+	})
+}
+
+func TestRuleIsTakenJustAfterAFlush(t *testing.T) {
+	t.Parallel()
+	inMode(t, asRoot, func(w *world) {
+		cfg := w.config(w.registry)
+		cfg.Loader = loaderFunc(func(bpf.NetworkConfig) (*ebpf.Collection, error) { return nil, errors.ErrUnsupported })
+		host, err := Up(cfg)
+		must(w, err)
+		defer func() { must(w, host.Close()) }()
+		w.host = host
+		web, db := w.launch("web"), w.launch("db")
+		db.serve(80)
+
+		var nft nftables.Conn
+		nft.FlushRuleset()
+		must(w, nft.Flush())
+		_, err = w.registry.Update("web", func(ep *Endpoint) { ep.Rules = []Rule{{Deny, "db"}} })
+		must(w, errors.Join(err, host.Reload()))
+		web.cannotReach(db.Addr, 80)
+	})
+}
+
+func TestRefusedChangeIsTriedAgain(t *testing.T) {
+	t.Parallel()
+	inMode(t, asRoot, func(w *world) {
+		w.up()
+		hog, web := w.launch("hog"), w.launch("web")
+		w.update(hog, func(ep *Endpoint) {
+			const room, taken = 32768, 5 // By these two, and the host's three.
+			for range room - taken {
+				ep.Names = append(ep.Names, fmt.Sprint("n", len(ep.Names)))
+			}
+		})
+		_, err := w.registry.Update("web", func(ep *Endpoint) { ep.Names = append(ep.Names, "www") })
+		must(w, err)
+		for range 2 {
+			wantError(w, w.host.Reload(), "add name www")
+		}
+		w.remove(hog)
+		must(w, w.host.Reload())
+		w.closeHost() // Only the kernel is left to answer.
+		web.resolves("www", web.Addr.String())
 	})
 }
 

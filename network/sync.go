@@ -40,6 +40,9 @@ func (h *Host) Sync(owner string) error {
 // services, readiness and rules of every endpoint that is served.
 func (h *Host) Reload() error {
 	return h.onDuty(func() error {
+		if err := h.mend(); err != nil {
+			return err
+		}
 		records, errs := h.registry.records()
 		for _, rec := range records {
 			m, holder := memberOf(rec), h.topology.Member(rec.Addr)
@@ -116,7 +119,7 @@ func inLowerCase(names []string) (lower []string) {
 // admit serves m, in place of its owner's earlier self and of whoever had its address.
 func (h *Host) admit(m *topology.Member) error {
 	old := h.served[m.Owner]
-	if reflect.DeepEqual(old, m) {
+	if _, owed := h.unapplied[m.Addr]; !owed && reflect.DeepEqual(old, m) {
 		return nil
 	}
 	if old != nil && old.Addr != m.Addr {
@@ -151,16 +154,27 @@ func (h *Host) evict(m *topology.Member) error {
 	return h.forget([]netip.Addr{m.Addr})
 }
 
+// put also makes up for what the kernel refused the last time, such as others'
+// rules about m. A withdrawal does not, lest it fail for the same reason.
 func (h *Host) put(m *topology.Member) error {
 	delete(h.withdrawn, h.topology.Member(m.Addr))
-	return h.change(func(t *topology.Topology) topology.Update { return t.Put(m) })
+	update := h.edit(func(t *topology.Topology) topology.Update { return t.Put(m) })
+	if refused, owed := h.unapplied[m.Addr]; owed && !m.Withdrawn {
+		update = h.topology.Restate(refused, update)
+		delete(h.unapplied, m.Addr)
+	}
+	err := h.apply(update)
+	if err != nil {
+		h.unapplied[m.Addr] = h.topology.Restate(h.unapplied[m.Addr], update)
+	}
+	return err
 }
 
-func (h *Host) change(edit func(*topology.Topology) topology.Update) error {
+// edit changes the topology, and returns what is then to be applied.
+func (h *Host) edit(change func(*topology.Topology) topology.Update) topology.Update {
 	h.topologyMu.Lock()
-	update := edit(h.topology)
-	h.topologyMu.Unlock()
-	return h.apply(update)
+	defer h.topologyMu.Unlock()
+	return change(h.topology)
 }
 
 func (h *Host) withdraw(owner string) error {
@@ -199,7 +213,8 @@ func (h *Host) forget(gone []netip.Addr) error {
 		delete(h.withdrawn, h.topology.Member(addr))
 		h.refusals.forget(addr)
 	}
-	err = errors.Join(err, h.change(func(t *topology.Topology) topology.Update { return t.Delete(gone...) }))
+	update := h.edit(func(t *topology.Topology) topology.Update { return t.Delete(gone...) })
+	err = errors.Join(err, h.apply(update))
 	h.pruneRetired()
 	h.syncs.prune(h.topology)
 	return err

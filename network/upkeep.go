@@ -46,9 +46,6 @@ func (h *Host) followHost() error {
 	}
 	h.view = view
 	h.steering.refused = nil
-	return errors.Join(
-		h.change(func(t *topology.Topology) topology.Update { return t.SetHost(view.Addrs) }),
-		h.firewall.SetHost(h.firewallHost()),
-		h.steer(),
-	)
+	update := h.edit(func(t *topology.Topology) topology.Update { return t.SetHost(view.Addrs) })
+	return errors.Join(h.apply(update), h.firewall.SetHost(h.firewallHost()), h.steer())
 }

@@ -40,19 +40,21 @@ func TestUpdatesAddUpToTheWhole(t *testing.T) {
 			maps.DeleteFunc(sum.Endpoints, func(_ netip.Addr, ep *dataplane.Endpoint) bool { return ep == nil })
 			maps.DeleteFunc(sum.Services, func(_ netip.Addr, s *dataplane.Service) bool { return s == nil })
 		}
+		put := func(t *rapid.T) Update {
+			return top.Put(&Member{
+				Addr:      addrs.Draw(t, "addr"),
+				Names:     rapid.SliceOfN(names, 0, 2).Draw(t, "names"),
+				Services:  rapid.SliceOfDistinct(services, rapid.ID).Draw(t, "services"),
+				Rules:     rapid.SliceOfN(rules, 0, 3).Draw(t, "rules"),
+				Draining:  rapid.Bool().Draw(t, "draining"),
+				Withdrawn: rapid.Bool().Draw(t, "withdrawn"),
+			})
+		}
 		t.Repeat(map[string]func(*rapid.T){
-			"put": func(t *rapid.T) {
-				add(top.Put(&Member{
-					Addr:      addrs.Draw(t, "addr"),
-					Names:     rapid.SliceOfN(names, 0, 2).Draw(t, "names"),
-					Services:  rapid.SliceOfDistinct(services, rapid.ID).Draw(t, "services"),
-					Rules:     rapid.SliceOfN(rules, 0, 3).Draw(t, "rules"),
-					Draining:  rapid.Bool().Draw(t, "draining"),
-					Withdrawn: rapid.Bool().Draw(t, "withdrawn"),
-				}))
-			},
-			"delete": func(t *rapid.T) { add(top.Delete(rapid.SliceOfN(addrs, 1, 3).Draw(t, "addrs")...)) },
-			"host":   func(t *rapid.T) { add(top.SetHost([]netip.Addr{addrs.Draw(t, "addr").Next()})) },
+			"put":     func(t *rapid.T) { add(put(t)) },
+			"refused": func(t *rapid.T) { add(top.Restate(put(t), put(t))) },
+			"delete":  func(t *rapid.T) { add(top.Delete(rapid.SliceOfN(addrs, 1, 3).Draw(t, "addrs")...)) },
+			"host":    func(t *rapid.T) { add(top.SetHost([]netip.Addr{addrs.Draw(t, "addr").Next()})) },
 			"": func(t *rapid.T) {
 				unnamed := cmpopts.IgnoreMapEntries(func(_ dataplane.Name, a netip.Addr) bool { return !a.IsValid() })
 				if diff := cmp.Diff(top.All(), sum, unnamed, cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {

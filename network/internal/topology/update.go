@@ -70,6 +70,31 @@ func (d dirt) touchTargets(t *Topology, targets []string) {
 	}
 }
 
+// Restate describes, as things now stand, all that updates were about. It is
+// for a kernel that has taken them only in part.
+func (t *Topology) Restate(updates ...Update) Update {
+	d := newDirt()
+	for _, u := range updates {
+		for addr := range u.Endpoints {
+			d.endpoints[addr] = true
+		}
+		for vip := range u.Services {
+			d.services[vip] = true
+		}
+		for addr := range u.Views {
+			d.clients[addr] = true
+		}
+		for name := range u.Names {
+			d.names[name] = true
+			d.views[name.View] = &view{} // If it has gone, it has no names.
+		}
+	}
+	for _, v := range t.views {
+		d.views[v.id] = v
+	}
+	return t.describe(d)
+}
+
 func (t *Topology) describe(d dirt) Update {
 	u := Update{
 		Change: dataplane.Change{Endpoints: map[netip.Addr]*dataplane.Endpoint{}, Services: map[netip.Addr]*dataplane.Service{}},
