@@ -206,7 +206,7 @@ func (h *Host) prepare(inherited *os.File) (hostChanged <-chan struct{}, err err
 		return nil, err
 	}
 	h.view, err = hostnet.Look()
-	h.topology.SetHost(h.view.Addrs)
+	h.topology.SetHost(h.view.Destinations())
 	return hostChanged, err
 }
 

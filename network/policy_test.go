@@ -165,6 +165,32 @@ func TestPublishedPortIsNoWayRound(t *testing.T) {
 	})
 }
 
+func TestBroadcastIsNoWayToTheHost(t *testing.T) {
+	inAllModes(t, func(w *world) {
+		w.connectOutside()
+		w.up()
+		server, everyone := w.self.listenUDP(9000), netip.MustParseAddrPort("192.0.2.255:9000")
+		send := func(n node) {
+			_, err := n.listenUDP(9000).WriteToUDPAddrPort([]byte(n.Owner), everyone)
+			must(w, err)
+		}
+		for _, n := range []node{
+			w.start("walled", Endpoint{Walled: true}),
+			w.start("denied", Endpoint{Rules: []Rule{{Deny, "host.yoq.internal"}}}),
+		} {
+			send(n)
+			w.eventually("that of "+n.Owner+" is dropped", func() bool { return w.traffic(n).Drops["policy"] == 1 })
+		}
+		if w.rootless {
+			return // The uplink passes on no broadcast.
+		}
+		send(w.launch("free"))
+		if got, _, err := hear(server, patience); string(got) != "free" {
+			w.Errorf("the host heard %q, %v; want only the container with no rule", got, err)
+		}
+	})
+}
+
 // A datagram is a frame for port 80 that a test can forge.
 type datagram struct {
 	srcMAC, dstMAC net.HardwareAddr

@@ -46,6 +46,6 @@ func (h *Host) followHost() error {
 	}
 	h.view = view
 	h.steering.refused = nil
-	update := h.edit(func(t *topology.Topology) topology.Update { return t.SetHost(view.Addrs) })
+	update := h.edit(func(t *topology.Topology) topology.Update { return t.SetHost(view.Destinations()) })
 	return errors.Join(h.apply(update), h.firewall.SetHost(h.firewallHost()), h.steer())
 }

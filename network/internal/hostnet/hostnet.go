@@ -3,6 +3,7 @@
 package hostnet
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,12 +15,17 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"yoq/network/internal/dataplane"
 )
 
 // View is the host's IPv4 network at one time.
 type View struct {
 	// Addrs are all of its addresses but those on loopback, in order.
 	Addrs []netip.Addr
+	// Broadcasts are those of its subnets, in order. It takes what is sent to
+	// one for its own, whichever link that arrives by.
+	Broadcasts []netip.Addr
 	// Uplink is the index of the default route's link, or 0.
 	Uplink      int
 	UplinkAddrs []netip.Addr
@@ -30,8 +36,12 @@ type View struct {
 // Equal reports whether v and other say the same.
 func (v View) Equal(other View) bool {
 	return v.Uplink == other.Uplink && v.Source == other.Source &&
-		slices.Equal(v.Addrs, other.Addrs) && slices.Equal(v.UplinkAddrs, other.UplinkAddrs)
+		slices.Equal(v.Addrs, other.Addrs) && slices.Equal(v.Broadcasts, other.Broadcasts) &&
+		slices.Equal(v.UplinkAddrs, other.UplinkAddrs)
 }
+
+// Destinations lists the addresses at which a packet reaches the host's sockets.
+func (v View) Destinations() []netip.Addr { return slices.Concat(v.Addrs, v.Broadcasts) }
 
 // DefaultRoute asks how a reserved address, which no specific route leads to,
 // would be reached. That sends nothing, and sees through policy routing.
@@ -61,13 +71,31 @@ func Look() (View, error) {
 			continue
 		}
 		v.Addrs = append(v.Addrs, addr)
+		v.Broadcasts = append(v.Broadcasts, broadcastsOf(a)...)
 		if a.LinkIndex == v.Uplink {
 			v.UplinkAddrs = append(v.UplinkAddrs, addr)
 		}
 	}
-	slices.SortFunc(v.Addrs, netip.Addr.Compare)
-	v.Addrs = slices.Compact(v.Addrs)
+	v.Addrs, v.Broadcasts = inOrder(v.Addrs), inOrder(v.Broadcasts)
 	return v, nil
+}
+
+func inOrder(addrs []netip.Addr) []netip.Addr {
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return slices.Compact(addrs)
+}
+
+// broadcastsOf returns the one that was given with a, and the one that the kernel derives.
+func broadcastsOf(a netlink.Addr) (addrs []netip.Addr) {
+	if given, ok := netip.AddrFromSlice(a.Broadcast.To4()); ok && given.IsGlobalUnicast() {
+		addrs = append(addrs, given)
+	}
+	subnet := cmp.Or(a.Peer, a.IPNet)
+	bits, _ := subnet.Mask.Size()
+	if first, ok := netip.AddrFromSlice(subnet.IP.To4()); ok && bits < 31 {
+		addrs = append(addrs, dataplane.LastAddress(netip.PrefixFrom(first, bits)))
+	}
+	return addrs
 }
 
 // Watch returns a channel that has a value whenever the view may have changed

@@ -23,7 +23,7 @@ var (
 
 // groups returns the destinations that are bridged rather than routed.
 func (p *Plane) groups() [3]netip.Prefix {
-	return [...]netip.Prefix{multicast, limitedBroadcast, netip.PrefixFrom(lastAddress(p.subnet), 32)}
+	return [...]netip.Prefix{multicast, limitedBroadcast, netip.PrefixFrom(dataplane.LastAddress(p.subnet), 32)}
 }
 
 // toGroup returns rules that do action with broadcasts and multicasts.

@@ -174,7 +174,7 @@ func (p *Plane) update(c dataplane.Change) error {
 }
 
 func (p *Plane) isContainer(addr netip.Addr) bool {
-	return p.subnet.Contains(addr) && addr != dataplane.Gateway(p.subnet) && addr != lastAddress(p.subnet)
+	return p.subnet.Contains(addr) && addr != dataplane.Gateway(p.subnet) && addr != dataplane.LastAddress(p.subnet)
 }
 
 // Remove implements [dataplane.Plane].

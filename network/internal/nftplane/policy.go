@@ -79,5 +79,5 @@ func (s ruleSets) element(opener netip.Addr, rule dataplane.Rule) element {
 	if rule.Allow {
 		set = s.allowed
 	}
-	return member(set, opener.AsSlice(), rule.To.Masked().Addr().AsSlice(), lastAddress(rule.To).AsSlice())
+	return member(set, opener.AsSlice(), rule.To.Masked().Addr().AsSlice(), dataplane.LastAddress(rule.To).AsSlice())
 }

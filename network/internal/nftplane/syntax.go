@@ -156,11 +156,3 @@ func portName(addr netip.Addr) []byte {
 func bigEndian(n uint16) []byte { return binary.BigEndian.AppendUint16(nil, n) }
 
 func hostMask(bits int) []byte { return binary.BigEndian.AppendUint32(nil, ^uint32(0)>>bits) }
-
-func lastAddress(prefix netip.Prefix) netip.Addr {
-	addr := prefix.Addr().As4()
-	for i, b := range hostMask(prefix.Bits()) {
-		addr[i] |= b
-	}
-	return netip.AddrFrom4(addr)
-}

@@ -1,7 +1,6 @@
 package topology
 
 import (
-	"encoding/binary"
 	"maps"
 	"net/netip"
 	"slices"
@@ -199,10 +198,9 @@ func (t *Topology) meant(target string) []netip.Addr {
 // groups lists the multicast and broadcast addresses. They reach every
 // container, so a member with any limit may not use them.
 func (t *Topology) groups() []netip.Prefix {
-	last := binary.BigEndian.Uint32(t.subnet.Addr().AsSlice()) | (1<<(32-t.subnet.Bits()) - 1)
 	return []netip.Prefix{
 		netip.PrefixFrom(netip.AddrFrom4([4]byte{224}), 4),
 		single(netip.AddrFrom4([4]byte{255, 255, 255, 255})),
-		single(netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, last)))),
+		single(dataplane.LastAddress(t.subnet)),
 	}
 }

@@ -178,7 +178,7 @@ func (t *Topology) Delete(addrs ...netip.Addr) Update {
 	return t.replace(gone)
 }
 
-// SetHost says which addresses the host has besides the gateway.
+// SetHost says which addresses lead to the host, besides the gateway.
 func (t *Topology) SetHost(addrs []netip.Addr) Update {
 	t.hostAddrs = addrs
 	d := newDirt()
