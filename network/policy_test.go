@@ -125,10 +125,11 @@ func TestAllowedDomainOpensItsAddresses(t *testing.T) {
 		w.rule(web, "allow *.test", "deny big.test")
 		web.cannotReach(outsideAddr, 443)
 		web.resolves("big.test", "NXDOMAIN")
+		web.resolves(`one-label\.test`, "NXDOMAIN")
 		web.resolves("Example.Test", outsideAddr.String())
 		web.reaches(outsideAddr, 443, "")
-		if drops, pair := w.traffic(web).Drops, w.pair("web", "big.test", 0); drops["domain"] != 1 || pair.Denied != 1 {
-			w.Errorf("drops %v and pair %+v do not show the refused name", drops, pair)
+		if drops, pair := w.traffic(web).Drops, w.pair("web", "big.test", 0); drops["domain"] != 2 || pair.Denied != 1 {
+			w.Errorf("drops %v and pair %+v do not show the refused names", drops, pair)
 		}
 		w.closeHost()()
 		web.reaches(outsideAddr, 443, "")

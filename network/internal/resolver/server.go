@@ -161,7 +161,7 @@ func (s *Server) resolve(query *dns.Msg, from net.Addr) *dns.Msg {
 		return replyTo(query, dns.RcodeBadVers)
 	}
 	question := query.Question[0]
-	name := strings.TrimSuffix(strings.ToLower(question.Name), ".")
+	name := nameIn(question)
 	client := from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
 	addr, known := s.Names.lookUp(client, name)
 	if !known || question.Qclass != dns.ClassINET && addr != dataplane.Absent() {
@@ -180,6 +180,16 @@ func (s *Server) resolve(query *dns.Msg, from net.Addr) *dns.Msg {
 		}}
 	}
 	return reply
+}
+
+// nameIn writes a dot within a label as a number, lest the one label
+// "a.example" under "com" pass for a name beneath example.com.
+func nameIn(question dns.Question) string {
+	name := strings.ToLower(question.Name)
+	if strings.Contains(name, `\`) {
+		name = strings.NewReplacer(`\\`, `\\`, `\.`, `\046`).Replace(name)
+	}
+	return strings.TrimSuffix(name, ".")
 }
 
 func (s *Server) forward(query *dns.Msg, transport string, client netip.Addr, name string) *dns.Msg {
