@@ -75,6 +75,18 @@ func atShortPath[T any](path string, use func(*net.UnixAddr) (*T, error)) (*T, e
 	return result, nil
 }
 
+// Peer returns who the other end was when it connected, or began to listen.
+func (c *Conn) Peer() (*unix.Ucred, error) {
+	raw, err := c.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	var peer *unix.Ucred
+	var peerErr error
+	err = raw.Control(func(fd uintptr) { peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	return peer, errors.Join(err, peerErr)
+}
+
 // Send writes data, and with it a copy of file unless that is nil.
 func (c *Conn) Send(data []byte, file *os.File) error {
 	if file == nil {

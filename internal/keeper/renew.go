@@ -27,7 +27,7 @@ func (c Client) Renew(ctx context.Context) error {
 	}
 	if _, _, err := c.callOnce(request{Op: opHandOver}, nil); !errors.Is(err, errAbsent) {
 		// It is too old even for that, and cuts what it relays.
-		if err := terminate(ctx, id); err != nil && !errors.Is(err, proc.ErrDead) {
+		if err := id.End(ctx, unix.SIGTERM); err != nil {
 			return fmt.Errorf("stop the older keeper: %w", err)
 		}
 	}
@@ -35,20 +35,17 @@ func (c Client) Renew(ctx context.Context) error {
 }
 
 // pid returns the keeper's, or 0 if there is none in sight.
-func (c Client) pid() (pid int) {
+func (c Client) pid() int {
 	conn, err := fdpass.Dial(c.Dir.KeeperSocket())
 	if err != nil {
 		return 0
 	}
 	defer conn.Close()
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				pid = int(peer.Pid)
-			}
-		})
+	peer, err := conn.Peer()
+	if err != nil {
+		return 0
 	}
-	return pid
+	return int(peer.Pid)
 }
 
 // outdated reports whether a process's program has been replaced, or is older
@@ -61,16 +58,4 @@ func outdated(pid int) bool {
 	}
 	deleted := func(program os.FileInfo) bool { return program.Sys().(*syscall.Stat_t).Nlink == 0 }
 	return !deleted(ours) && (deleted(theirs) || ours.ModTime().After(theirs.ModTime()))
-}
-
-func terminate(ctx context.Context, id proc.Identity) error {
-	process, err := id.Open()
-	if err != nil {
-		return err
-	}
-	defer process.Close()
-	if err := process.Signal(unix.SIGTERM); err != nil {
-		return err
-	}
-	return process.Wait(ctx)
 }

@@ -104,17 +104,10 @@ func claimRunDir() (*os.File, error) {
 // stopByHand ends a loader that was started by hand, if there is one.
 func stopByHand(ctx context.Context) error {
 	id, err := atomicfile.Read[proc.Identity](byHand, byHandVersion)
-	var process *proc.Handle
 	if err == nil {
-		process, err = id.Open()
+		err = id.End(ctx, unix.SIGTERM)
 	}
-	if err == nil {
-		defer process.Close()
-		if err = process.Signal(unix.SIGTERM); err == nil {
-			err = process.Wait(ctx)
-		}
-	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, proc.ErrDead) {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("stop the loader that was started by hand: %w", err)
 	}
 	return nil

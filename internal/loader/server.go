@@ -10,8 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"yoq/internal/fdpass"
 )
 
@@ -78,10 +76,11 @@ func (s *server) serve(l *net.UnixListener, idle time.Duration) {
 }
 
 func (s *server) admit(conn *net.UnixConn) (*caller, error) {
-	uid, err := peerUID(conn)
+	peer, err := fdpass.Wrap(conn).Peer()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("identify the caller: %w", err)
 	}
+	uid := peer.Uid
 	if err := s.accounts.check(uid); err != nil {
 		return nil, err
 	}
@@ -110,20 +109,6 @@ func (s *server) dismiss(c *caller) {
 	}
 	s.connections--
 	s.mu.Unlock()
-}
-
-func peerUID(conn *net.UnixConn) (uint32, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	var peer *unix.Ucred
-	var peerErr error
-	err = raw.Control(func(fd uintptr) { peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	if err = errors.Join(err, peerErr); err != nil {
-		return 0, fmt.Errorf("identify the caller: %w", err)
-	}
-	return peer.Uid, nil
 }
 
 // answer reads with no room for descriptors, so the kernel discards any that are sent.

@@ -78,6 +78,22 @@ func (id Identity) Alive() bool {
 	return !errors.Is(err, ErrDead)
 }
 
+// End sends sig and waits for the process to end. It is no error if it has already.
+func (id Identity) End(ctx context.Context, sig unix.Signal) error {
+	h, err := id.Open()
+	if err == nil {
+		defer h.Close()
+		err = h.Signal(sig)
+	}
+	switch {
+	case errors.Is(err, ErrDead):
+		return nil
+	case err != nil:
+		return err
+	}
+	return h.Wait(ctx)
+}
+
 // Handle is a pidfd.
 type Handle struct {
 	*os.File

@@ -65,13 +65,4 @@ func (s *Supervisor) adopt(ctx context.Context, d *Driver) bool {
 }
 
 // Kill ends d, if it still runs, and waits for it.
-func (d *Driver) Kill() {
-	process, err := d.Process.Open()
-	if err != nil {
-		return
-	}
-	defer process.Close()
-	if process.Signal(unix.SIGKILL) == nil {
-		_ = process.Wait(context.Background())
-	}
-}
+func (d *Driver) Kill() { _ = d.Process.End(context.Background(), unix.SIGKILL) }
