@@ -33,7 +33,8 @@ func open(t *testing.T, dir string) *DB {
 // Databases made by these exist, so a change belongs in a new migration.
 func TestReleasedMigrationsAreUnchanged(t *testing.T) {
 	for i, want := range []string{
-		"4e1d0f16941e2b68", "53106e83864e556a", "ca1a4e39d1482861", "c0d263a3b98a15f5", "2b2762e7127f6b7b", "72776de508faed6b", "065b169ceaefca98",
+		"4e1d0f16941e2b68", "53106e83864e556a", "ca1a4e39d1482861", "c0d263a3b98a15f5",
+		"2b2762e7127f6b7b", "72776de508faed6b", "065b169ceaefca98", "e8eb08eab67ac1c6",
 	} {
 		if got := fmt.Sprintf("%.8x", sha256.Sum256([]byte(migrations[i]))); got != want {
 			t.Errorf("migration %d has the digest %s, not %s", i, got, want)

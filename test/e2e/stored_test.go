@@ -38,6 +38,9 @@ func withStored(t *testing.T, h *testhost.Host) (run func(script string)) {
 // TestStored opens what each release has stored. An archive is never changed: `make stored` adds one.
 func TestStored(t *testing.T) {
 	if archive := os.Getenv("YOQ_TEST_STORE"); archive != "" {
+		if _, err := os.Stat(archive); err == nil {
+			t.Fatalf("%s exists; remove it first if no release has had it", archive)
+		}
 		testhost.Run(t, testhost.Config{Rootless: true, NoSubIDs: true}, func(t *testing.T, h *testhost.Host) {
 			withStored(t, h)("store.sh")
 			h.Output(exec.Command("tar", "-czf", archive, "--xattrs", "--owner=0", "--group=0", "--sort=name", "-C", storedDir, "."))
