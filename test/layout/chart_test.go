@@ -33,7 +33,8 @@ func chart(page string) string {
 			colour = "#c8452c"
 		}
 		fmt.Fprintf(&svg, `<text x="10" y="%d">%s</text><text x="160" y="%[1]d" fill="#666">%[3]s</text>`, y+13, row[1], row[2])
-		if fmt.Fprintf(&svg, `<path d="M%.0f %dH%.0f" stroke="%s" stroke-width="11"/>`, x(1), y+9, x(ratio), colour); target > 0 {
+		fmt.Fprintf(&svg, `<path d="M%.0f %dH%.0f" stroke="%s" stroke-width="11"/>`, x(1), y+9, x(ratio), colour)
+		if target > 0 {
 			fmt.Fprintf(&svg, `<path d="M%.0f %dv16" stroke="black" stroke-width="2"/>`, x(target), y+1)
 		}
 		svg.WriteString("\n")

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -50,12 +51,18 @@ func TestImportsPointDownTheTable(t *testing.T) {
 			t.Errorf("the table has %s, which is no package", name)
 		}
 	}
-	err := fs.WalkDir(checkout, ".", func(name string, _ fs.DirEntry, err error) error {
-		if name == "test" || name == "examples" || name == ".cache" || name == ".git" {
-			return fs.SkipDir
-		} else if err != nil || !strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go") {
+	checked := 0
+	err := fs.WalkDir(checkout, ".", func(name string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
 			return err
+		// In a linked worktree .git is a file, and skipping a file skips all that follow it.
+		case entry.IsDir() && slices.Contains([]string{"test", "examples", ".cache", ".git"}, name):
+			return fs.SkipDir
+		case !strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go"):
+			return nil
 		}
+		checked++
 		file, err := parser.ParseFile(token.NewFileSet(), name, read(t, name), parser.ImportsOnly)
 		if err != nil {
 			return err
@@ -72,7 +79,7 @@ func TestImportsPointDownTheTable(t *testing.T) {
 		}
 		return nil
 	})
-	if err != nil {
-		t.Fatal(err)
+	if err != nil || checked == 0 {
+		t.Fatalf("checked %d files: %v", checked, err)
 	}
 }

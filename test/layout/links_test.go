@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -16,26 +17,31 @@ func pages(t *testing.T) []string {
 	return append(manual, "README.md", "CONTRIBUTING.md")
 }
 
+// anchors lists the fragments that lead to a page's headings.
+func anchors(page string) []string {
+	dropped := regexp.MustCompile(`[^\w -]`)
+	var all []string
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(page, -1) {
+		all = append(all, strings.ReplaceAll(dropped.ReplaceAllString(strings.ToLower(heading[1]), ""), " ", "-"))
+	}
+	return all
+}
+
 func TestLinksLeadSomewhere(t *testing.T) {
-	link, heading, dropped := regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`), regexp.MustCompile(`(?m)^#+ (.*)`), regexp.MustCompile(`[^\w -]`)
+	link := regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`)
 	readme := read(t, "README.md")
 	for _, page := range pages(t) {
 		if page != "README.md" && !strings.Contains(readme, "]("+page+")") {
 			t.Errorf("the README does not lead to %s", page)
 		}
 		for _, match := range link.FindAllStringSubmatch(read(t, page), -1) {
+			file, fragment := match[1], match[2]
 			target := page
-			if match[1] != "" {
-				target = path.Join(path.Dir(page), match[1])
+			if file != "" {
+				target = path.Join(path.Dir(page), file)
 			}
 			_, err := fs.Stat(checkout, target)
-			found := err == nil && match[2] == ""
-			if err == nil && !found {
-				for _, title := range heading.FindAllStringSubmatch(read(t, target), -1) {
-					found = found || strings.ReplaceAll(dropped.ReplaceAllString(strings.ToLower(title[1]), ""), " ", "-") == match[2]
-				}
-			}
-			if !found {
+			if err != nil || fragment != "" && !slices.Contains(anchors(read(t, target)), fragment) {
 				t.Errorf("%s: %s leads nowhere", page, match[0][1:])
 			}
 		}

@@ -28,7 +28,8 @@ var whole = flag.Bool("whole", false, "keep the manuals, translations and Perl, 
 
 func main() {
 	log.SetFlags(0)
-	if flag.Parse(); flag.NArg() != 1 {
+	flag.Parse()
+	if flag.NArg() != 1 {
 		log.Fatal("usage: mkimages [-whole] DIR")
 	}
 	if err := run(flag.Arg(0)); err != nil {

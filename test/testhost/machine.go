@@ -20,7 +20,10 @@ import (
 // LANAddr is the host's own on the network that it shares with its machines.
 const LANAddr = "192.0.2.1"
 
-const lan = "lan"
+const (
+	lan               = "lan"
+	machineNamespaces = unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID | unix.CLONE_NEWUTS
+)
 
 // A Machine is a further computer beside a host, with its own network, processes,
 // /run, cgroups and state directory. It sees the host's other files, and its registry.
@@ -39,7 +42,8 @@ type Machine struct {
 // AddMachine boots one. It is switched off when the test ends, whatever runs on it.
 func (h *Host) AddMachine(name string, rootless bool) *Machine {
 	h.t.Helper()
-	if h.machines++; h.machines == 1 {
+	h.machines++
+	if h.machines == 1 {
 		bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: lan, TxQLen: -1, HardwareAddr: net.HardwareAddr{2, 0, 0, 0, 0, 1}}}
 		must(h.t, errors.Join(netlink.LinkAdd(bridge), bringUp(lan, LANAddr+"/24")))
 		h.t.Cleanup(func() { must(h.t, netlink.LinkDel(bridge)) })
@@ -75,28 +79,40 @@ func (m *Machine) PowerOn() {
 	for _, dir := range m.cgroups {
 		must(t, os.MkdirAll(filepath.Join(dir, sessionCgroup), 0o755))
 	}
+	m.startInit()
+	m.plugIn()
+	must(t, m.Enter(func() (err error) {
+		m.registry, err = net.Listen("tcp", RegistryAddr)
+		return err
+	}))
+	go relay(m.registry, RegistryAddr)
+}
+
+// startInit returns once the machine has its mounts.
+func (m *Machine) startInit() {
+	t := m.host.t
 	// A shell that waits reaps every orphan.
 	m.init = exec.Command("bash", "-ec", fmt.Sprintf(`mount --make-rprivate / && mount -t proc proc /proc && mount -t tmpfs -o mode=755 run /run
 		hostname %s; install -d -m 700 -o %d /run/user/%[2]d; echo; sleep infinity & wait`, m.Name, UserID))
-	m.init.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID | unix.CLONE_NEWUTS}
+	m.init.SysProcAttr = &syscall.SysProcAttr{Cloneflags: machineNamespaces}
 	booted, err := m.init.StdoutPipe()
 	must(t, errors.Join(err, m.init.Start()))
 	_, err = booted.Read(make([]byte, 1))
 	must(t, err)
+}
 
+func (m *Machine) plugIn() {
+	t := m.host.t
 	bridge, err := netlink.LinkByName(lan)
 	must(t, err)
 	attrs := netlink.LinkAttrs{Name: m.Name, MasterIndex: bridge.Attrs().Index, TxQLen: -1}
 	mac := append(net.HardwareAddr{2, 0}, net.ParseIP(m.Addr).To4()...) // the same after a reboot, as in others' ARP caches
-	must(t, netlink.LinkAdd(&netlink.Veth{LinkAttrs: attrs, PeerName: "eth0", PeerHardwareAddr: mac, PeerNamespace: netlink.NsPid(m.init.Process.Pid)}))
+	cable := &netlink.Veth{LinkAttrs: attrs, PeerName: "eth0", PeerHardwareAddr: mac, PeerNamespace: netlink.NsPid(m.init.Process.Pid)}
+	must(t, netlink.LinkAdd(cable))
 	must(t, bringUp(m.Name))
-	must(t, m.Enter(func() (err error) {
-		if err = errors.Join(bringUp("lo"), bringUp("eth0", m.Addr+"/24"), netlink.RouteAdd(&netlink.Route{Gw: net.ParseIP(LANAddr)})); err == nil {
-			m.registry, err = net.Listen("tcp", RegistryAddr)
-		}
-		return err
+	must(t, m.Enter(func() error {
+		return errors.Join(bringUp("lo"), bringUp("eth0", m.Addr+"/24"), netlink.RouteAdd(&netlink.Route{Gw: net.ParseIP(LANAddr)}))
 	}))
-	go relay(m.registry, RegistryAddr)
 }
 
 func relay(listener net.Listener, to string) {
@@ -139,11 +155,7 @@ func (m *Machine) Enter(do func() error) error {
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread() // Never unlocked: the thread ends with the goroutine.
-		err := unix.Unshare(unix.CLONE_FS)
-		pidfd, openErr := unix.PidfdOpen(m.init.Process.Pid, 0)
-		if err = errors.Join(err, openErr); err == nil {
-			err = errors.Join(unix.Setns(pidfd, unix.CLONE_NEWNET|unix.CLONE_NEWNS|unix.CLONE_NEWPID|unix.CLONE_NEWUTS), unix.Close(pidfd))
-		}
+		err := m.moveThread()
 		if err == nil {
 			err = do()
 		}
@@ -152,10 +164,23 @@ func (m *Machine) Enter(do func() error) error {
 	return <-done
 }
 
+func (m *Machine) moveThread() error {
+	// A thread that shares its root with others may not change its mount namespace.
+	if err := unix.Unshare(unix.CLONE_FS); err != nil {
+		return err
+	}
+	pidfd, err := unix.PidfdOpen(m.init.Process.Pid, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(unix.Setns(pidfd, machineNamespaces), unix.Close(pidfd))
+}
+
 // Command is [Host.Command] for [Machine.Start] or [Machine.Try].
 func (m *Machine) Command(program string, args ...string) *exec.Cmd {
 	cmd := m.host.Command(program, args...)
-	if cmd.Env = append(cmd.Env, "YOQ_HOME="+m.State()); !m.Rootless {
+	cmd.Env = append(cmd.Env, "YOQ_HOME="+m.State())
+	if !m.Rootless {
 		cmd.SysProcAttr.Credential = nil
 		cmd.Env = slices.DeleteFunc(cmd.Env, func(entry string) bool { return strings.HasPrefix(entry, "XDG_RUNTIME_DIR=") })
 	}
@@ -192,6 +217,8 @@ func (m *Machine) Yoq(args ...string) string {
 func (m *Machine) Filter(rules ...string) {
 	m.host.t.Helper()
 	cmd := exec.Command(m.host.lookPath("nft"), "-f", "-")
-	cmd.Stdin = strings.NewReader("table ip faults; delete table ip faults; table ip faults { chain in { type filter hook prerouting priority -400;\n" + strings.Join(rules, "\n") + "\n}; }\n")
+	cmd.Stdin = strings.NewReader(`table ip faults; delete table ip faults
+		table ip faults { chain in { type filter hook prerouting priority -400;
+		` + strings.Join(rules, "\n") + "\n}; }\n")
 	m.host.output(cmd, m.Try(cmd))
 }

@@ -63,8 +63,9 @@ func (term *Terminal) Expect(pattern string) string {
 	must(term.host.t, term.master.SetReadDeadline(time.Now().Add(Patience)))
 	for buffer := make([]byte, 4096); ; {
 		if match := expected.FindIndex(term.screen[term.seen:]); match != nil {
+			start := term.seen + match[0]
 			term.seen += match[1]
-			return string(term.screen[term.seen-match[1]+match[0] : term.seen])
+			return string(term.screen[start:term.seen])
 		}
 		n, err := term.master.Read(buffer)
 		term.screen = append(term.screen, buffer[:n]...)
