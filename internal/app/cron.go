@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"yoq/internal/container"
@@ -38,7 +39,8 @@ func (m *Manager) cronTimetable(ctx context.Context, r Release, c manifest.Cron)
 		return nil, anchor, err
 	}
 	if last, present := incumbents(members)[slot{c.Name, 1}]; present {
-		if anchor = last.Started; anchor.IsZero() {
+		anchor = last.Started
+		if anchor.IsZero() {
 			anchor = last.Created
 		}
 	}
@@ -64,35 +66,45 @@ func (m *Manager) scheduled(ctx context.Context, app state.App) string {
 }
 
 // fireCrons runs until ctx ends. A time that passes while the machine is off is not made up for.
-func (m *Manager) fireCrons(ctx context.Context, app state.App, release string) error {
-	var r Release
-	var err error
+func (m *Manager) fireCrons(ctx context.Context, app, release string) error {
+	var crons sync.WaitGroup
+	defer crons.Wait()
 	if release != "" {
-		if r, err = m.Release(ctx, app.Name, release); err != nil {
+		r, err := m.Release(ctx, app, release)
+		if err != nil {
 			return err
 		}
+		for _, c := range r.Snapshot.Crons {
+			crons.Go(func() { m.keepFiring(ctx, r, c) })
+		}
 	}
-	err = inParallel(r.Snapshot.Crons, func(c manifest.Cron) error {
-		if err := m.fire(ctx, r, c.Name, false); err != nil && ctx.Err() == nil {
-			m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, app.Name, err))
-		}
-		next, last, err := m.cronTimetable(ctx, r, c)
-		after := time.Now()
-		if m.clustered { // From the last run, so that a leader whose clock is behind does not repeat it.
-			after = slices.MaxFunc([]time.Time{last, r.Created, after.Add(-overdue)}, time.Time.Compare)
-		}
-		for ; err == nil; after = time.Now() {
-			if err = sleepUntil(ctx, next(after)); err != nil {
-				break
-			}
-			if err := m.fire(context.WithoutCancel(ctx), r, c.Name, true); err != nil {
-				m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, app.Name, err))
-			}
-		}
-		return err
-	})
 	<-ctx.Done()
-	return err
+	return nil
+}
+
+func (m *Manager) keepFiring(ctx context.Context, r Release, c manifest.Cron) {
+	warn := func(err error) {
+		if err != nil && ctx.Err() == nil {
+			m.observer.Warn(fmt.Sprintf("cron %s of app %s: %v", c.Name, r.Snapshot.App, err))
+		}
+	}
+	warn(m.fire(ctx, r, c.Name, false))
+	next, last, err := m.cronTimetable(ctx, r, c)
+	for pause := retryAfter; err != nil; pause = min(2*pause, time.Minute) {
+		warn(err)
+		if wait.For(ctx, pause) != nil {
+			return
+		}
+		next, last, err = m.cronTimetable(ctx, r, c)
+	}
+	after := time.Now()
+	if m.clustered { // From the last run, so that a leader whose clock is behind does not repeat it.
+		after = slices.MaxFunc([]time.Time{last, r.Created, after.Add(-overdue)}, time.Time.Compare)
+	}
+	for sleepUntil(ctx, next(after)) == nil && ctx.Err() == nil {
+		warn(m.fire(context.WithoutCancel(ctx), r, c.Name, true))
+		after = time.Now()
+	}
 }
 
 // sleepUntil goes by the wall clock, which timers do not: they stand still in a suspend.
@@ -124,9 +136,10 @@ func (m *Manager) fire(ctx context.Context, r Release, name string, due bool) er
 		}
 		id := last.ID
 		if present && last.Config.Role.Hash != tmpl.role.Hash {
-			if err, present = m.site.Discard(ctx, last), false; err != nil {
+			if err := m.site.Discard(ctx, last); err != nil {
 				return err
 			}
+			present = false
 		}
 		if !present {
 			if id, err = m.site.Launch(ctx, tmpl.replica(1, container.Current, false, container.Config{}), false); err != nil || !due {

@@ -165,7 +165,7 @@ func (m *monitor) appDuties(ctx context.Context, apps []state.App, duties map[st
 	for _, app := range apps {
 		if app.Enabled && app.Monitored {
 			release := m.scheduled(ctx, app)
-			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app, release) }
+			duties["fire the crons of "+app.Name+" "+release] = func(ctx context.Context) error { return m.fireCrons(ctx, app.Name, release) }
 		}
 	}
 	return errors.Join(err, m.alertDuties(ctx, apps, duties), m.orderDuties(ctx, duties), m.jobDuties(ctx, duties))

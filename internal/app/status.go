@@ -111,7 +111,9 @@ func (m *Manager) statusesOf(ctx context.Context, app state.App) ([]Status, erro
 		s := Status{App: app.Name, Name: name, Kind: w.kind, Desired: w.replicas(app.Overrides[name]), Spec: w.service}
 		s.Containers = slices.DeleteFunc(slices.Clone(members), func(c engine.Container) bool { return c.Config.Role.Name != name })
 		if w.kind == container.Cron && m.scheduled(ctx, app) != "" {
-			if next, _, err := m.cronTimetable(ctx, serving, w.cron); err == nil {
+			if next, _, err := m.cronTimetable(ctx, serving, w.cron); err != nil {
+				s.Cause = "it cannot be scheduled: " + err.Error()
+			} else {
 				s.NextRun = next(time.Now()).Unix()
 			}
 		}
