@@ -181,10 +181,9 @@ func (m *Manager) assembleMesh(ctx context.Context, g Gang) (ranks []engine.Cont
 	if len(g.Members) == 0 {
 		return nil, nil
 	}
-	ids, errs := m.site.Assemble(ctx, g)
-	for _, id := range ids {
-		c, err := m.site.Container(ctx, id)
-		ranks, errs = append(ranks, c), errors.Join(errs, err)
+	ids, err := m.site.Assemble(ctx, g)
+	for i, id := range ids {
+		ranks = append(ranks, g.Members[i].madeAs(id))
 	}
-	return ranks, errs
+	return ranks, err
 }

@@ -10,6 +10,7 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/state"
 	"yoq/internal/training"
 	"yoq/runtime"
 	"yoq/storage"
@@ -57,6 +58,11 @@ type Replica struct {
 	// CPU, in thousandths of a processor, and MemoryMB are set aside for it.
 	CPU, MemoryMB  int64
 	RequiredLabels string
+}
+
+// madeAs describes the container well enough to remove it, when there may be no time left to look it up.
+func (r Replica) madeAs(id string) engine.Container {
+	return engine.Container{Container: state.Container{ID: id, Name: r.Name, Config: r.Config}}
 }
 
 // Gang asks for containers that need the same of a node. Those after the first Ranks are spares.

@@ -38,41 +38,55 @@ func (m *Manager) RunToEnd(ctx context.Context, app *manifest.App, name string, 
 	if err != nil {
 		return 0, err
 	}
-	ranks := make([]engine.Container, 1)
-	if IsMesh(app, name) {
-		ranks, err = m.assembleMesh(ctx, g)
-	} else {
-		ranks[0].ID, err = m.site.Launch(ctx, g.Members[0], true)
-	}
-	if err != nil {
-		return 0, err
-	}
-	if IsMesh(app, name) {
-		err = m.startRanks(ctx, ranks)
-	}
+	ranks, err := m.startOneOff(ctx, g, IsMesh(app, name))
 	if err == nil {
-		err = m.site.Until(ctx, func() (bool, error) {
-			for i := range ranks {
-				c, err := m.site.Container(ctx, ranks[i].ID)
-				if err != nil {
-					return false, err
-				} else if ranks[i] = c; !c.Active() {
-					status = cmp.Or(status, c.ExitCode)
-				}
-			}
-			return status != 0 || !slices.ContainsFunc(ranks, engine.Container.Active), nil
-		})
+		status, err = m.awaitRanks(ctx, ranks)
 	}
 	if ctx.Err() != nil && m.clustered { // Its leader has gone, and it goes on.
 		return 0, err
 	}
 	ctx = context.WithoutCancel(ctx)
-	for _, c := range ranks {
-		err = errors.Join(err, m.site.Halt(ctx, c.ID, nil), m.site.Logs(ctx, c.ID, engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
-			_, err := output.Write(r.Data)
-			return err
-		}), m.site.Discard(ctx, c))
+	write := func(r runtime.Record) error {
+		_, err := output.Write(r.Data)
+		return err
 	}
+	for _, c := range ranks {
+		err = errors.Join(err, m.site.Halt(ctx, c.ID, nil), m.site.Logs(ctx, c.ID, engine.LogOptions{Tail: -1}, write), m.site.Discard(ctx, c))
+	}
+	return status, err
+}
+
+// startOneOff returns the containers that it has made, also if it fails.
+func (m *Manager) startOneOff(ctx context.Context, g Gang, mesh bool) ([]engine.Container, error) {
+	if mesh {
+		ranks, err := m.assembleMesh(ctx, g)
+		if err != nil {
+			return ranks, err
+		}
+		return ranks, m.startRanks(ctx, ranks)
+	}
+	id, err := m.site.Launch(ctx, g.Members[0], true)
+	if err != nil {
+		return nil, err
+	}
+	return []engine.Container{g.Members[0].madeAs(id)}, nil
+}
+
+// awaitRanks returns once all have ended, or one has failed.
+func (m *Manager) awaitRanks(ctx context.Context, ranks []engine.Container) (status int, err error) {
+	err = m.site.Until(ctx, func() (bool, error) {
+		for i := range ranks {
+			c, err := m.site.Container(ctx, ranks[i].ID)
+			if err != nil {
+				return false, err
+			}
+			ranks[i] = c
+			if !c.Active() {
+				status = cmp.Or(status, c.ExitCode)
+			}
+		}
+		return status != 0 || !slices.ContainsFunc(ranks, engine.Container.Active), nil
+	})
 	return status, err
 }
 
