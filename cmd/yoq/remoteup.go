@@ -38,6 +38,7 @@ func (f *upFlags) remote(ctx context.Context, c *wire.Client, args []string) err
 	if err != nil {
 		return err
 	}
+	f.Identities = app.IdentitiesAsked()
 	server, err := wire.Get[api.Version](ctx, c, "/version")
 	snapshot, query := loaded.Snapshot, api.ApplyQuery(f.Options, loaded.Inactive)
 	if err == nil && server.Cluster { // Any other is on this host, and has its files.

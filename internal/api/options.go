@@ -12,6 +12,7 @@ import (
 func switchesOf(o *app.Options) map[string]*bool {
 	return map[string]*bool{
 		"no_deps": &o.Alone, "force_recreate": &o.Recreate, "no_recreate": &o.Keep, "skip_preflight": &o.SkipPreflight, "allow_sensitive_mount": &o.Sensitive,
+		"service_mtls": &o.Identities,
 	}
 }
 

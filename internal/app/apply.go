@@ -30,7 +30,12 @@ type Options struct {
 	// Stale says whether a workload's image is to be built even if there is one. By default all are.
 	Stale   func(workload string) bool
 	NoCache bool
+	// Identities does what [IdentitiesAsked] does, for a client whose environment is not ours.
+	Identities bool
 }
+
+// IdentitiesAsked reports whether this process is to give every workload a certificate.
+func IdentitiesAsked() bool { return os.Getenv("YOQ_SERVICE_MTLS") == "1" }
 
 // Apply makes a release of an app, and carries it out. If ctx ends first, the
 // release stays unfinished. The release is returned if one was stored.
@@ -131,8 +136,10 @@ func (m *Manager) serve(ctx context.Context, r Release) error {
 // propose works out a release, but for its new images. What is not chosen is
 // carried over as it is, so that the snapshot describes all that will run.
 func (m *Manager) propose(ctx context.Context, app *manifest.App, o Options) (Record, state.App, error) {
-	record := Record{Trigger: Applied, Snapshot: app.Snapshot, Images: map[string]string{}, Asked: o.Only, Manner: o.Manner}
-	record.Clustered, record.Identities = m.clustered, os.Getenv("YOQ_SERVICE_MTLS") == "1"
+	record := Record{
+		Trigger: Applied, Snapshot: app.Snapshot, Images: map[string]string{}, Asked: o.Only, Manner: o.Manner,
+		Clustered: m.clustered, Identities: o.Identities || IdentitiesAsked(),
+	}
 	row, err := m.db.App(ctx, app.App)
 	if state.IgnoreGone(err) != nil {
 		return record, row, err
