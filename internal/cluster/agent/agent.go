@@ -229,20 +229,31 @@ func (a *Agent) obey(ctx context.Context, orders wire.Orders) {
 	a.mu.Lock()
 	work := cmp.Or(orders.Work, a.work)
 	a.mu.Unlock()
-	unsupplied := a.supply(ctx, work)
-	if err := errors.Join(unsupplied, a.connect(ctx)); err != nil && ctx.Err() == nil {
+	unsupplied, err := a.enforce(ctx, work)
+	if err != nil && ctx.Err() == nil {
 		a.Log.Error("carry out the leader's orders", "error", err)
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.work, a.beat, a.unsupplied, a.cursor = work, cmp.Or(orders.Beat, a.beat), unsupplied, orders.Cursor
+	a.cursor, a.work, a.unsupplied = orders.Cursor, work, unsupplied
+	a.beat = cmp.Or(orders.Beat, a.beat)
 	a.dispatch(ctx)
 	poke(a.news)
 }
 
+// enforce needs the applying lock. err has all that failed, and unsupplied the part that containers cannot do without.
+func (a *Agent) enforce(ctx context.Context, work *wire.Work) (unsupplied, err error) {
+	if work != nil {
+		err = a.supplyRouter(ctx, work)
+		unsupplied = a.supply(ctx, work)
+	}
+	return unsupplied, errors.Join(unsupplied, err, a.connect(ctx))
+}
+
 // keepUp does what every command begins with, and tries again what has failed.
 func (a *Agent) keepUp(ctx context.Context) {
-	for tick, trouble := time.Tick(2*time.Second), a.complainer("keep the node up"); ; {
+	tick, trouble := time.Tick(2*time.Second), a.complainer("keep the node up")
+	for {
 		var err error
 		select {
 		case <-ctx.Done():
@@ -251,22 +262,27 @@ func (a *Agent) keepUp(ctx context.Context) {
 		case <-tick:
 			err = errors.Join(a.Engine.Recover(ctx), a.Engine.FollowCluster(), a.keepMonitor(ctx))
 		}
-		a.applying.Lock()
-		a.mu.Lock()
-		work := a.work
-		a.mu.Unlock()
-		if work != nil {
-			unsupplied := a.supply(ctx, work)
-			err = errors.Join(err, unsupplied, a.connect(ctx))
-			a.mu.Lock()
-			a.unsupplied = unsupplied
-			a.dispatch(ctx)
-			a.mu.Unlock()
-			a.retract(ctx, work)
-		}
-		a.applying.Unlock()
-		trouble(err)
+		trouble(errors.Join(err, a.obeyAgain(ctx)))
 	}
+}
+
+// obeyAgain repeats the last orders, if there are any.
+func (a *Agent) obeyAgain(ctx context.Context) error {
+	a.applying.Lock()
+	defer a.applying.Unlock()
+	a.mu.Lock()
+	work := a.work
+	a.mu.Unlock()
+	if work == nil {
+		return nil
+	}
+	unsupplied, err := a.enforce(ctx, work)
+	a.mu.Lock()
+	a.unsupplied = unsupplied
+	a.dispatch(ctx)
+	a.mu.Unlock()
+	a.retract(ctx, work)
+	return err
 }
 
 // keepMonitor replaces one that was killed. No app of this host's says that one is needed.

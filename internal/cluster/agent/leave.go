@@ -42,8 +42,14 @@ func Leave(ctx context.Context, e *engine.Engine, log *slog.Logger) error {
 		return err
 	}
 	nothing := new(wire.Work)
-	err = errors.Join(a.supply(ctx, nothing), app.New(e, app.LogObserver(log)).SetClusterRoutes(ctx, app.ClusterRoutes{}), e.Registry().SetOverlay(nil))
-	if a.retract(ctx, nothing); err != nil {
+	err = errors.Join(
+		a.supplyRouter(ctx, nothing),
+		a.supply(ctx, nothing),
+		app.New(e, app.LogObserver(log)).SetClusterRoutes(ctx, app.ClusterRoutes{}),
+		e.Registry().SetOverlay(nil),
+	)
+	a.retract(ctx, nothing)
+	if err != nil {
 		return err
 	}
 	if err := errors.Join(e.ConfigureNetwork(a.file.Before), e.FollowCluster()); err != nil {

@@ -60,6 +60,12 @@ func TestHubsShareThePairsAndKeepThem(t *testing.T) {
 	if min(carried[1], carried[2], carried[3]) < 200 {
 		t.Errorf("the hubs carry %v of 900 pairs", carried)
 	}
+	// Nodes of two versions must choose alike, and the end-to-end test of a hub's death counts on these.
+	for _, pair := range [][2]int{{4, 5}, {4, 6}, {5, 6}} {
+		if hub := via(all, pair[0], pair[1]); hub.Number != 1 {
+			t.Errorf("%v go through hub %d", pair, hub.Number)
+		}
+	}
 }
 
 func TestShunKeepsTheLastReplica(t *testing.T) {

@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -10,6 +9,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"yoq/internal/certs"
 	"yoq/internal/cluster/wire"
@@ -57,13 +57,7 @@ func update[V any](was *map[string]V, want map[string]V, put func(key string, va
 
 // supply needs the applying lock. It stores what containers need, also in those that run.
 func (a *Agent) supply(ctx context.Context, work *wire.Work) error {
-	if work == nil {
-		return nil
-	}
 	e, was := a.Engine, &a.supplied
-	if err := a.supplyRouter(ctx, work); err != nil { // No container needs it.
-		a.Log.Error("store the cluster's certificates", "error", err)
-	}
 	return errors.Join(
 		a.supplyPolicies(ctx, work.Policies),
 		update(&was.Secrets, work.Secrets, func(name string, value []byte) error { return e.SetSecret(ctx, localName(secretPrefix, name), value) }),
@@ -110,32 +104,46 @@ func (a *Agent) supplyPolicies(ctx context.Context, want []wire.Policy) error {
 	return a.editFile(func(f *nodeFile) { f.Policies = want })
 }
 
-func (a *Agent) supplyRouter(ctx context.Context, work *wire.Work) (errs error) {
-	db, was := a.Engine.DB(), &a.supplied
+// supplyRouter needs the applying lock. It stores what only a server's router needs.
+func (a *Agent) supplyRouter(ctx context.Context, work *wire.Work) error {
 	a.mesh.routed = work.Routed
-	for domain := range was.Challenges {
-		if _, stays := work.Challenges[domain]; !stays {
+	return errors.Join(a.supplyChallenges(ctx, work.Challenges), a.supplyCertificates(ctx, work.Certificates))
+}
+
+func (a *Agent) supplyChallenges(ctx context.Context, want map[string][2]string) (errs error) {
+	db := a.Engine.DB()
+	for domain := range a.supplied.Challenges {
+		if _, stays := want[domain]; !stays {
 			errs = errors.Join(errs, db.PutChallenge(ctx, domain, "", ""))
 		}
 	}
-	errs = errors.Join(errs, update(&was.Challenges, work.Challenges, func(domain string, c [2]string) error { return db.PutChallenge(ctx, domain, c[0], c[1]) }))
+	put := func(domain string, c [2]string) error { return db.PutChallenge(ctx, domain, c[0], c[1]) }
+	return errors.Join(errs, update(&a.supplied.Challenges, want, put))
+}
+
+// supplyCertificates keeps a domain noted as the cluster's for as long as the host may have its key.
+func (a *Agent) supplyCertificates(ctx context.Context, want map[string][]byte) (errs error) {
+	domains := slices.Collect(maps.Keys(want))
 	for _, domain := range a.file.Domains {
-		if work.Certificates[domain] == nil {
-			errs = errors.Join(errs, db.DeleteDomain(ctx, domain))
+		if want[domain] != nil {
+			continue
 		}
-	}
-	errs = errors.Join(errs, a.editFile(func(f *nodeFile) { f.Domains = slices.Sorted(maps.Keys(work.Certificates)) }))
-	for domain, pem := range work.Certificates {
-		if !bytes.Equal(pem, was.Certificates[domain]) { // One that has expired is not tried again.
-			pair, err := certs.ParsePair(string(pem), string(pem))
-			if err == nil {
-				err = a.Engine.Certs().Install(ctx, domain, pair, "")
-			}
+		if err := a.Engine.DB().DeleteDomain(ctx, domain); err != nil {
 			errs = errors.Join(errs, err)
+			domains = append(domains, domain)
 		}
 	}
-	was.Certificates = work.Certificates
-	return errs
+	slices.Sort(domains)
+	if err := a.editFile(func(f *nodeFile) { f.Domains = domains }); err != nil {
+		return errors.Join(errs, err)
+	}
+	return errors.Join(errs, update(&a.supplied.Certificates, want, func(domain string, pem []byte) error {
+		pair, err := certs.ParsePair(string(pem), string(pem))
+		if err != nil || time.Now().After(pair.Leaf.NotAfter) { // No retry would help one that has expired, and status names it.
+			return err
+		}
+		return a.Engine.Certs().Install(ctx, domain, pair, "")
+	}))
 }
 
 // retract needs the applying lock. It deletes what the work no longer needs; what a container still has waits for the next time.
