@@ -188,6 +188,7 @@ paths:
       - {name: no_recreate, in: query, schema: {type: boolean}}
       - {name: skip_preflight, in: query, schema: {type: boolean}}
       - {name: allow_sensitive_mount, in: query, schema: {type: boolean}}
+      - {name: service_mtls, in: query, description: As YOQ_SERVICE_MTLS=1, schema: {type: boolean}}
     post:
       summary: Make a release of a snapshot, and wait for its outcome
       security: [{token: ["apps:write"]}]
@@ -869,7 +870,7 @@ paths:
       security: [{token: ["agents:write"]}]
       description: In a cluster it takes only the join token.
       requestBody:
-        content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, replicas: {type: array}}}}}
+        content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, cpu_used: {type: number}, memory_used_mb: {type: integer}, containers: {type: integer}, gpu_count: {type: integer}, gpu_used: {type: integer}, gpu_health: {enum: [healthy, warning, unhealthy, unknown]}, gpus: {type: object}, replicas: {type: array}}}}}
       responses:
         "200":
           description: The answer.
@@ -900,7 +901,7 @@ paths:
       responses:
         "200":
           description: The answer.
-          content: {application/json: {schema: {type: array, items: {type: object, properties: {id: {type: string}, agent_id: {type: string}, image: {type: string}, command: {type: string}, status: {type: string}, status_reason: {type: [string, "null"]}, cpu_limit: {type: integer}, memory_limit_mb: {type: integer}, app_name: {type: string}, workload_kind: {type: string}, workload_name: {type: string}}}}}}
+          content: {application/json: {schema: {type: array, items: {type: object, properties: {id: {type: string}, agent_id: {type: string}, image: {type: string}, command: {type: string}, status: {type: string}, status_reason: {type: [string, "null"]}, cpu_limit: {type: integer}, memory_limit_mb: {type: integer}, app_name: {type: string}, workload_kind: {type: string}, workload_name: {type: string}, health_check: {type: [object, "null"]}, gang_rank: {type: [integer, "null"]}, gang_world_size: {type: [integer, "null"]}, gang_master_addr: {type: [string, "null"]}, gang_master_port: {type: [integer, "null"]}, gpus: {type: array}}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}/assignments/{assignment}/status:
     parameters:

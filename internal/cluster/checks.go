@@ -20,7 +20,7 @@ type Survey struct {
 	Agents  []wire.Agent
 }
 
-func check(name string, status doctor.Status, format string, args ...any) doctor.Check {
+func verdict(name string, status doctor.Status, format string, args ...any) doctor.Check {
 	return doctor.Check{Name: name, Status: status, Message: fmt.Sprintf(format, args...)}
 }
 
@@ -58,7 +58,7 @@ func (s Survey) versions() doctor.Check {
 	versions := map[string]bool{}
 	for _, p := range reached {
 		if versions[p.Version] = true; p.Protocol != wire.Protocol {
-			return check(name, doctor.Fail, "%s speaks protocol %d, and this yoq %d; upgrade by way of a version that speaks both", nameOf(p), p.Protocol, wire.Protocol)
+			return verdict(name, doctor.Fail, "%s speaks protocol %d, and this yoq %d; upgrade by way of a version that speaks both", nameOf(p), p.Protocol, wire.Protocol)
 		}
 	}
 	list := strings.Join(slices.Sorted(maps.Keys(versions)), ", ")
@@ -67,11 +67,11 @@ func (s Survey) versions() doctor.Check {
 	}
 	switch {
 	case len(silent) > 0:
-		return check(name, doctor.Fail, "no answer from %s; an upgrade takes others down, so bring that back or remove it first", strings.Join(silent, ", "))
+		return verdict(name, doctor.Fail, "no answer from %s; an upgrade takes others down, so bring that back or remove it first", strings.Join(silent, ", "))
 	case len(versions) > 1:
-		return check(name, doctor.Warn, "the versions are %s; finish one upgrade before the next", list)
+		return verdict(name, doctor.Warn, "the versions are %s; finish one upgrade before the next", list)
 	}
-	return check(name, doctor.Pass, "all run %s", list)
+	return verdict(name, doctor.Pass, "all run %s", list)
 }
 
 func (s Survey) clocks() doctor.Check {
@@ -85,11 +85,11 @@ func (s Survey) clocks() doctor.Check {
 	}
 	switch {
 	case worst > gossip.MaxSkew/2:
-		return check(name, doctor.Fail, remedy, who, worst)
+		return verdict(name, doctor.Fail, remedy, who, worst)
 	case worst > time.Second:
-		return check(name, doctor.Warn, remedy, who, worst)
+		return verdict(name, doctor.Warn, remedy, who, worst)
 	}
-	return check(name, doctor.Pass, "the clocks agree within a second")
+	return verdict(name, doctor.Pass, "the clocks agree within a second")
 }
 
 func (s Survey) headroom() doctor.Check {
@@ -103,13 +103,13 @@ func (s Survey) headroom() doctor.Check {
 	text := fmt.Sprintf("the fullest map, %s on %s, is at %.0f%%", worst.FullestMap, nameOf(worst), worst.Fullness)
 	switch {
 	case worst.FullestMap == "":
-		return check(name, doctor.Pass, "no node that answers has BPF maps")
+		return verdict(name, doctor.Pass, "no node that answers has BPF maps")
 	case worst.Fullness >= 95:
-		return check(name, doctor.Fail, "%s; a drain starts containers twice, so stop some first", text)
+		return verdict(name, doctor.Fail, "%s; a drain starts containers twice, so stop some first", text)
 	case worst.Fullness >= 80:
-		return check(name, doctor.Warn, "%s; drain one node at a time", text)
+		return verdict(name, doctor.Warn, "%s; drain one node at a time", text)
 	}
-	return check(name, doctor.Pass, "%s", text)
+	return verdict(name, doctor.Pass, "%s", text)
 }
 
 func (s Survey) quorum() doctor.Check {
@@ -125,13 +125,13 @@ func (s Survey) quorum() doctor.Check {
 	}
 	switch spare := up - voters/2 - 1; {
 	case s.Status.Leader == nil || spare < 0:
-		return check(name, doctor.Fail, "there is no leader, with %d of %d servers up; start the others", up, voters)
+		return verdict(name, doctor.Fail, "there is no leader, with %d of %d servers up; start the others", up, voters)
 	case up < voters:
-		return check(name, doctor.Warn, "%d of %d servers are up; start the others, or run `yoq cluster remove`", up, voters)
+		return verdict(name, doctor.Warn, "%d of %d servers are up; start the others, or run `yoq cluster remove`", up, voters)
 	case spare == 0:
-		return check(name, doctor.Warn, "with %d servers, none may fail; run three", voters)
+		return verdict(name, doctor.Warn, "with %d servers, none may fail; run three", voters)
 	default:
-		return check(name, doctor.Pass, "%d servers are up, and %d may fail", up, spare)
+		return verdict(name, doctor.Pass, "%d servers are up, and %d may fail", up, spare)
 	}
 }
 
@@ -148,11 +148,11 @@ func (s Survey) nodes() doctor.Check {
 	}
 	switch {
 	case len(troubles) > 0:
-		return check(name, doctor.Warn, "%s; `yoq nodes --all` lists them", strings.Join(troubles[:min(len(troubles), 5)], "; "))
+		return verdict(name, doctor.Warn, "%s; `yoq nodes --all` lists them", strings.Join(troubles[:min(len(troubles), 5)], "; "))
 	case working == 0:
-		return check(name, doctor.Warn, "no node takes work; `yoq join` adds one")
+		return verdict(name, doctor.Warn, "no node takes work; `yoq join` adds one")
 	}
-	return check(name, doctor.Pass, "%d take work", working)
+	return verdict(name, doctor.Pass, "%d take work", working)
 }
 
 func (s Survey) overlay() doctor.Check {
@@ -161,12 +161,12 @@ func (s Survey) overlay() doctor.Check {
 	for _, p := range s.Nodes {
 		switch kinds[p.Overlay]++; {
 		case p.Reachable == 0:
-			return check(name, doctor.Warn, "could not check %s; open its --agent-port to the servers", nameOf(p))
+			return verdict(name, doctor.Warn, "could not check %s; open its --agent-port to the servers", nameOf(p))
 		case p.Overlay == "":
-			return check(name, doctor.Fail, "%s has no WireGuard link; its log says why", nameOf(p))
+			return verdict(name, doctor.Fail, "%s has no WireGuard link; its log says why", nameOf(p))
 		case len(p.Unreached) > 0:
-			return check(name, doctor.Warn, "%s hears no gossip from %s; if that is up, open the port for TCP and UDP", nameOf(p), p.Unreached[0])
+			return verdict(name, doctor.Warn, "%s hears no gossip from %s; if that is up, open the port for TCP and UDP", nameOf(p), p.Unreached[0])
 		}
 	}
-	return check(name, doctor.Pass, "%d nodes use the kernel's WireGuard, and %d wireguard-go", kinds["kernel"], kinds["wireguard-go"])
+	return verdict(name, doctor.Pass, "%d nodes use the kernel's WireGuard, and %d wireguard-go", kinds["kernel"], kinds["wireguard-go"])
 }

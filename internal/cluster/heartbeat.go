@@ -2,39 +2,39 @@ package cluster
 
 import (
 	"cmp"
-	"fmt"
-	"maps"
 	"reflect"
 	"slices"
 	"time"
 
 	"yoq/internal/cluster/consensus"
 	"yoq/internal/cluster/wire"
-	"yoq/internal/engine"
-	"yoq/internal/probe"
-	"yoq/internal/rollout"
-	"yoq/internal/state"
 )
 
-// Heartbeat takes a node's report.
-func (l *Leader) Heartbeat(id, key string, beat wire.Heartbeat) (pulse wire.Pulse, _ error) {
+// Heartbeat takes a node's report, and keeps what that points to.
+func (l *Leader) Heartbeat(id, key string, beat wire.Heartbeat) (wire.Pulse, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	n, err := l.caller(id, key)
-	if err != nil {
-		return pulse, err
+	if err := cmp.Or(err, checkUsage(beat.Usage)); err != nil {
+		return wire.Pulse{}, err
 	}
 	record := n.nodeRecord
+	record.Offline = false
 	r := &record.Registration
-	r.CPUCores, r.MemoryMB, record.Offline = cmp.Or(beat.CPUCores, r.CPUCores), cmp.Or(beat.MemoryMB, r.MemoryMB), false
+	r.CPUCores, r.MemoryMB = cmp.Or(beat.CPUCores, r.CPUCores), cmp.Or(beat.MemoryMB, r.MemoryMB)
+	if beat.GPUCount != nil {
+		r.GPUCount = *beat.GPUCount
+	}
 	if record != n.nodeRecord {
 		if err := normalize(r); err != nil {
-			return pulse, err
+			return wire.Pulse{}, err
 		}
 		l.storeNode(id, record)
 	}
+	n.heard = time.Now()
 	// One that its sender gave up on may arrive after the next.
-	if n.heard = time.Now(); beat.Process == "" || beat.Process != n.heartbeat.Process || beat.Serial > n.heartbeat.Serial {
+	overtaken := beat.Process != "" && beat.Process == n.heartbeat.Process && beat.Serial <= n.heartbeat.Serial
+	if !overtaken {
 		l.takeReport(n, beat)
 	}
 	return wire.Pulse{Status: n.state().String(), Peers: len(l.nodes), Leader: l.server.Self.API}, nil
@@ -55,15 +55,23 @@ func (l *Leader) takeReport(n *node, beat wire.Heartbeat) {
 			l.submit(consensus.Change{Key: purgeKey(n.id, app)})
 		}
 	}
-	l.room[n.index].GPUs.Machine = beat.GPUs
+	l.takeUsage(n, beat.Usage)
+	l.takeGPUs(n, beat.GPUs)
 	same := n.reported && n.replicas != nil && reflect.DeepEqual(beat.Replicas, n.heartbeat.Replicas)
-	if n.heartbeat, n.reported = beat, true; same || beat.Replicas == nil { // An agent of another make reports each by itself.
-		return
+	n.heartbeat, n.reported = beat, true
+	if !same && beat.Replicas != nil { // An agent of another make reports each by itself.
+		n.skew = time.Until(beat.Sent)
+		l.takeReplicas(n, beat.Replicas)
 	}
-	n.replicas, n.skew = make(map[string]wire.Replica, len(beat.Replicas)), time.Until(beat.Sent)
+}
+
+// takeReplicas needs the lock.
+func (l *Leader) takeReplicas(n *node, replicas []wire.Replica) {
+	n.replicas = make(map[string]wire.Replica, len(replicas))
 	endpoints := []wire.Endpoint{}
-	for _, r := range beat.Replicas {
-		if n.replicas[r.ID] = r; r.Endpoint == nil || !l.ranges.Subnet(n.Number).Contains(r.Endpoint.Addr) {
+	for _, r := range replicas {
+		n.replicas[r.ID] = r
+		if r.Endpoint == nil || !l.ranges.Subnet(n.Number).Contains(r.Endpoint.Addr) {
 			continue
 		}
 		ep := *r.Endpoint
@@ -85,35 +93,4 @@ func (l *Leader) publish(n *node, endpoints []wire.Endpoint) {
 
 func (l *Leader) publishersBut(n *node) []*node {
 	return slices.DeleteFunc(l.publishers, func(other *node) bool { return other == n })
-}
-
-// ReportStatus takes word of one assignment, from an agent whose heartbeats do not list them.
-func (l *Leader) ReportStatus(id, key, assignment, status, reason string) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	n, err := l.caller(id, key)
-	if err != nil {
-		return err
-	} else if !n.placed[assignment] {
-		return fmt.Errorf("assignment %.80q %w on this node", assignment, state.ErrNotFound)
-	}
-	p := l.placements[assignment]
-	r := wire.Replica{ID: p.ID, Revision: p.Revision, Run: p.Run, Status: engine.Stopped, Started: p.Ordered}
-	switch status {
-	case "running":
-		r.Status, r.Health.State = engine.Running, probe.Healthy
-	case "failed":
-		r.ExitCode, r.Failure = 1, rollout.Failure{Reason: rollout.ProcessFailed, Detail: cmp.Or(reason, "it failed")}
-	case "stopped":
-	default:
-		return fmt.Errorf("the status is %.80q; give running, stopped or failed", status)
-	}
-	if n.replicas == nil {
-		n.replicas = map[string]wire.Replica{}
-	}
-	maps.DeleteFunc(n.replicas, func(id string, _ wire.Replica) bool { return !n.placed[id] })
-	n.replicas[p.ID], n.reported = r, true
-	n.changed.fire()
-	l.changed.fire()
-	return nil
 }

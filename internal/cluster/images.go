@@ -29,31 +29,24 @@ type imageRecord struct {
 }
 
 // Pin implements [app.Site]. A name with a digest means the image that the servers were sent, if they were.
-func (l *Leader) Pin(ctx context.Context, req engine.Request) (digest image.Digest, _ v1.Config, err error) {
-	var ref image.Reference
-	if digest = req.Digest; digest == (image.Digest{}) {
-		if ref, err = image.ParseReference(req.Config.Image); err != nil {
-			return digest, v1.Config{}, err
+func (l *Leader) Pin(ctx context.Context, req engine.Request) (image.Digest, v1.Config, error) {
+	if req.Digest != (image.Digest{}) {
+		if record := l.useImage(req.Digest); record != nil {
+			return req.Digest, record.Config, nil
 		}
-		digest, _ = v1.NewHash(ref.Digest()) // It may have none.
+		return req.Digest, v1.Config{}, fs.ErrNotExist
 	}
-	l.mu.Lock()
-	record := l.images[digest.String()]
-	if record != nil {
-		record.used = time.Now()
+	ref, err := image.ParseReference(req.Config.Image)
+	if err != nil {
+		return image.Digest{}, v1.Config{}, err
 	}
-	l.mu.Unlock()
-	switch {
-	case record != nil && (len(record.Blobs) > 0 || req.Digest == digest):
+	digest, _ := v1.NewHash(ref.Digest()) // It may have none.
+	record := l.useImage(digest)
+	if record != nil && len(record.Blobs) > 0 {
 		return digest, record.Config, nil
-	case req.Digest != image.Digest{}:
-		return digest, v1.Config{}, fs.ErrNotExist
 	}
 
-	outline, err := image.Outline{}, fs.ErrNotExist
-	if digest.Hex != "" {
-		outline, err = image.Blobs(func(ctx context.Context, d image.Digest) (io.ReadCloser, error) { return l.server.Blob(ctx, d) }).Outline(ctx, digest)
-	}
+	outline, err := l.server.shipped(ctx, digest)
 	switch {
 	case err == nil:
 		err = l.server.spread(ctx, outline.Blobs)
@@ -69,15 +62,40 @@ func (l *Leader) Pin(ctx context.Context, req engine.Request) (digest image.Dige
 	if err != nil {
 		return digest, v1.Config{}, err
 	}
-	record = &imageRecord{Config: outline.Config.Config, Blobs: outline.Blobs, used: time.Now()}
-	err = l.locked(func() error {
-		if old := l.images[outline.Digest.String()]; old == nil || len(old.Blobs) < len(record.Blobs) {
-			l.images[outline.Digest.String()] = record
-			l.submit(consensus.Put(imageTable+"/"+outline.Digest.String(), record))
+	return outline.Digest, outline.Config.Config, l.storeImage(outline)
+}
+
+// useImage returns a record, if there is one, and keeps it from being forgotten before a release has it.
+func (l *Leader) useImage(digest image.Digest) *imageRecord {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	record := l.images[digest.String()]
+	if record != nil {
+		record.used = time.Now()
+	}
+	return record
+}
+
+// storeImage counts as use too.
+func (l *Leader) storeImage(outline image.Outline) error {
+	return l.locked(func() error {
+		key := outline.Digest.String()
+		if old := l.images[key]; old == nil || len(old.Blobs) < len(outline.Blobs) {
+			l.images[key] = &imageRecord{Config: outline.Config.Config, Blobs: outline.Blobs}
+			l.submit(consensus.Put(imageTable+"/"+key, l.images[key]))
 		}
+		l.images[key].used = time.Now()
 		return nil
 	})
-	return outline.Digest, record.Config, err
+}
+
+// shipped reads an image from the servers' blobs.
+func (s *Server) shipped(ctx context.Context, digest image.Digest) (image.Outline, error) {
+	if digest.Hex == "" {
+		return image.Outline{}, fs.ErrNotExist
+	}
+	open := func(ctx context.Context, blob image.Digest) (io.ReadCloser, error) { return s.Blob(ctx, blob) }
+	return image.Blobs(open).Outline(ctx, digest)
 }
 
 func (s *Server) others() (clients []*wire.Client) {

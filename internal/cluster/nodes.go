@@ -5,6 +5,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -53,6 +54,9 @@ type node struct {
 	skew      time.Duration // of its clock against ours
 	replicas  map[string]wire.Replica
 	endpoints []wire.Endpoint
+	// usage is its own account, and unplaced the part of that which no placement explains.
+	usage    wire.Usage
+	unplaced scheduler.Resources
 
 	workSeq, endpointsSeq, acked uint64
 	// changed fires at its work, its reports and its state.
@@ -69,6 +73,10 @@ func (r nodeRecord) state() scheduler.State {
 	return scheduler.Active
 }
 
+// foreign is true of an agent of another make. It has no key, and so no orders:
+// it polls for its assignments, and tells only of each one's start and end.
+func (r nodeRecord) foreign() bool { return r.Password == "" }
+
 func (r nodeRecord) host() netip.Addr {
 	addr, _ := netip.ParseAddr(r.Registration.Address) // It was checked.
 	return addr
@@ -84,8 +92,10 @@ func (l *Leader) setNode(id string, record nodeRecord) *node {
 	if n.Registration != record.Registration || n.Server != record.Server {
 		l.peers, l.peersSeq = nil, l.share()
 	}
-	if n.nodeRecord, n.calm = record, false; n.Offline {
+	n.nodeRecord, n.calm = record, false
+	if n.Offline {
 		n.replicas = nil
+		l.takeUsage(n, wire.Usage{})
 		l.publish(n, []wire.Endpoint{})
 	}
 	r, room := record.Registration, &l.room[n.index]
@@ -99,6 +109,19 @@ func (l *Leader) setNode(id string, record nodeRecord) *node {
 	n.changed.fire()
 	l.changed.fire()
 	return n
+}
+
+// unsetNode needs the lock, and undoes [Leader.setNode]. The last node takes n's index.
+func (l *Leader) unsetNode(n *node) {
+	last := len(l.room) - 1
+	l.nodes[l.room[last].ID].index = n.index
+	l.room[n.index] = l.room[last]
+	l.room = l.room[:last]
+	delete(l.nodes, n.id)
+	l.publishers = l.publishersBut(n)
+	l.peers, l.peersSeq = nil, l.share()
+	n.Offline = true // for those who wait for it
+	n.changed.fire()
 }
 
 // storeNode needs the lock.
@@ -141,11 +164,18 @@ func (l *Leader) caller(id, key string) (*node, error) {
 	n := l.nodes[id]
 	if n == nil {
 		return nil, noNode(id)
-	} else if n.Password != "" && subtle.ConstantTimeCompare([]byte(n.Password), []byte(wire.Password(key))) != 1 {
+	} else if !n.foreign() && subtle.ConstantTimeCompare([]byte(n.Password), []byte(wire.Password(key))) != 1 {
 		return nil, ErrImpostor
 	}
 	return n, nil
 }
+
+// These bound what a node may say that it has. Choosing among GPUs is far from linear.
+const (
+	maxCPUs     = 1 << 20
+	maxMemoryMB = 1 << 40
+	maxGPUs     = 128
+)
 
 func normalize(r *wire.Registration) error {
 	if host, _, err := net.SplitHostPort(r.Address); err == nil {
@@ -158,8 +188,10 @@ func normalize(r *wire.Registration) error {
 	switch addr, err := netip.ParseAddr(r.Address); {
 	case err != nil || addr.IsUnspecified() || addr.Zone() != "":
 		return fmt.Errorf("the address is %.80q; give the IP address at which the other nodes reach this one", r.Address)
-	case r.CPUCores < 0.001 || r.CPUCores > 1<<20 || r.MemoryMB < 1 || r.MemoryMB > 1<<40:
+	case r.CPUCores < 0.001 || r.CPUCores > maxCPUs || r.MemoryMB < 1 || r.MemoryMB > maxMemoryMB:
 		return errors.New("cpu_cores and memory_mb must be above 0; give what the node has")
+	case r.GPUCount < 0 || r.GPUCount > maxGPUs:
+		return fmt.Errorf("gpu_count is %d; give from 0 to %d", r.GPUCount, maxGPUs)
 	case r.WGPublicKey != "" && keyErr != nil:
 		return errors.New("wg_public_key is not a key; give 32 bytes in base64")
 	case r.MTU != 0 && r.MTU < 680:
@@ -250,37 +282,43 @@ func (l *Leader) Peers() (peers []wire.Peer, err error) {
 func (l *Leader) Agents(all bool) (agents []wire.Agent, err error) {
 	err = l.locked(func() error {
 		for _, n := range l.nodes {
-			if !all && n.Server != 0 && n.Registration.Role == wire.RoleServer {
-				continue
+			if all || n.Server == 0 || n.Registration.Role != wire.RoleServer {
+				agents = append(agents, l.describeNode(n))
 			}
-			used := l.room[n.index].Used
-			a := wire.Agent{
-				ID: n.id, Registration: n.Registration, Status: n.state().String(), Number: n.Number, OverlayIP: l.ranges.Addr(n.Number),
-				CPUUsed: float64(used.CPU) / 1000, MemoryUsedMB: used.MemoryMB, Containers: int64(len(n.placed)),
-			}
-			if inventory := l.room[n.index].GPUs; inventory.Machine != nil {
-				a.GPUUsed, a.RDMACapable = len(inventory.Uses), len(inventory.Adapters) > 0
-			}
-			if a.Labels = n.Labels; n.reported {
-				a.LastHeartbeat = n.heard.Unix()
-			}
-			for id := range n.replicas {
-				if !n.placed[id] { // Its last clients are finishing.
-					a.Containers++
-				}
-			}
-			for id := range n.placed {
-				if p := l.placements[id]; p.trouble != "" && p.Node == n.id {
-					a.Stuck = append(a.Stuck, p.Name+": "+p.trouble)
-				}
-			}
-			slices.Sort(a.Stuck)
-			agents = append(agents, a)
 		}
-		slices.SortFunc(agents, func(a, b wire.Agent) int { return a.Number - b.Number })
 		return nil
 	})
+	slices.SortFunc(agents, func(a, b wire.Agent) int { return a.Number - b.Number })
 	return agents, err
+}
+
+// describeNode needs the lock.
+func (l *Leader) describeNode(n *node) wire.Agent {
+	room := l.room[n.index]
+	a := wire.Agent{
+		ID: n.id, Registration: n.Registration, Status: n.state().String(), Number: n.Number, OverlayIP: l.ranges.Addr(n.Number),
+		CPUUsed: float64(room.Used.CPU) / 1000, MemoryUsedMB: room.Used.MemoryMB,
+		GPUUsed:     max(len(room.GPUs.Uses), n.usage.GPUUsed),
+		RDMACapable: room.GPUs.Machine != nil && len(room.GPUs.Adapters) > 0,
+	}
+	a.Labels = n.Labels
+	if n.reported {
+		a.LastHeartbeat = n.heard.Unix()
+	}
+	containers := len(n.placed)
+	for id := range n.replicas {
+		if !n.placed[id] && !n.foreign() { // Its last clients are finishing.
+			containers++
+		}
+	}
+	a.Containers = max(int64(containers), n.usage.Containers)
+	for id := range n.placed {
+		if p := l.placements[id]; p.trouble != "" && p.Node == n.id {
+			a.Stuck = append(a.Stuck, p.Name+": "+p.trouble)
+		}
+	}
+	slices.Sort(a.Stuck)
+	return a
 }
 
 func (l *Leader) editNode(ref string, change func(*nodeRecord)) (id string, err error) {
@@ -323,27 +361,39 @@ func (l *Leader) RemoveNode(ref string) error {
 		} else if !n.Offline && len(n.placed) > 0 {
 			return fmt.Errorf("node %s has %d containers; run `yoq drain %[1]s` first", n.id, len(n.placed))
 		}
-		for name, pin := range l.volumes {
-			if pin.Node == n.id {
-				l.unpin(name)
-			}
-		}
-		for id := range n.placed {
-			if err := l.rescue(l.placements[id], n, true); err != nil {
-				return fmt.Errorf("%s: %w", l.placements[id].Name, err)
-			}
+		if err := l.abandon(n); err != nil {
+			return err
 		}
 		changes := []consensus.Change{{Key: nodeTable + "/" + n.id}}
 		for app := range n.purge {
 			changes = append(changes, consensus.Change{Key: purgeKey(n.id, app)})
 		}
 		l.submit(changes...)
-		last := len(l.room) - 1
-		l.nodes[l.room[last].ID].index, l.room[n.index] = n.index, l.room[last]
-		delete(l.nodes, n.id)
-		l.publishers = l.publishersBut(n)
-		l.room, l.peers, l.peersSeq, n.Offline = l.room[:last], nil, l.share(), true
-		n.changed.fire()
+		l.unsetNode(n)
 		return nil
 	})
+}
+
+// abandon needs the lock. It moves a node's containers without their volumes, and forgets those.
+// If one has nowhere to go, the volumes that are left stay the node's, which may yet return with them.
+func (l *Leader) abandon(n *node) (err error) {
+	pins := maps.Clone(l.volumes)
+	maps.DeleteFunc(l.volumes, func(_ string, pin *volumePin) bool { return pin.Node == n.id })
+	for id := range n.placed {
+		p := l.placements[id]
+		if err = l.rescue(p, n, true); err != nil {
+			err = fmt.Errorf("%s: %w", p.Name, err)
+			break
+		}
+	}
+	for name, pin := range pins {
+		switch {
+		case l.volumes[name] != nil:
+		case err != nil:
+			l.volumes[name] = pin
+		default:
+			l.submit(consensus.Change{Key: volumeTable + "/" + name})
+		}
+	}
+	return err
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"yoq/internal/certs"
@@ -66,7 +65,7 @@ func (l *Leader) awaitNews(ctx context.Context, id, key string, after uint64) er
 	for {
 		l.mu.Lock()
 		n, err := l.caller(id, key)
-		if err == nil && n.Password == "" {
+		if err == nil && n.foreign() {
 			err = ErrImpostor
 		}
 		if err != nil || l.due(n) > after {
@@ -201,7 +200,7 @@ func (l *Leader) settleOn(ctx context.Context, matters func(*node) bool) error {
 	defer cancel()
 	look := func() *signal {
 		for n, seq := range pending {
-			if n.acked < seq && !n.Offline && !n.lagging && n.Password != "" {
+			if n.acked < seq && !n.Offline && !n.lagging && !n.foreign() {
 				if limited.Err() == nil || ctx.Err() != nil {
 					return &n.changed
 				}
@@ -216,32 +215,4 @@ func (l *Leader) settleOn(ctx context.Context, matters func(*node) bool) error {
 		return err
 	}
 	return l.await(ctx, look)
-}
-
-// Assignments lists a node's, without their settings.
-func (l *Leader) Assignments(id string) (all []wire.AssignmentSummary, err error) {
-	err = l.locked(func() error {
-		n := l.nodes[id]
-		if n == nil {
-			return noNode(id)
-		}
-		for _, id := range slices.Sorted(maps.Keys(n.placed)) {
-			p := l.placements[id]
-			c := l.describe(p, n)
-			s := wire.AssignmentSummary{
-				ID: id, Agent: n.id, Image: p.Config.Image, Command: strings.Join(p.Config.Args(), " "), CPU: p.CPU, MemoryMB: p.MemoryMB,
-				App: p.role().App, Kind: p.role().Kind, Name: p.role().Name, HealthCheck: p.Config.Probe,
-				Status: cmp.Or(map[engine.Status]string{engine.Running: "running", engine.Paused: "running", engine.Stopped: "stopped"}[c.Status], "pending"),
-			}
-			if c.Status == engine.Stopped && c.ExitCode != 0 && p.Desired == state.Running {
-				s.Status = "failed"
-			}
-			if c.Trouble != "" {
-				s.Reason = &c.Trouble
-			}
-			all = append(all, s)
-		}
-		return nil
-	})
-	return all, err
 }

@@ -132,12 +132,6 @@ func (l *Leader) drop(p *placement) {
 	l.submit(consensus.Change{Key: placementTable + "/" + p.ID})
 }
 
-// unpin needs the lock.
-func (l *Leader) unpin(volume string) {
-	delete(l.volumes, volume)
-	l.submit(consensus.Change{Key: volumeTable + "/" + volume})
-}
-
 // staysPut is false for the drivers that every node can mount.
 func staysPut(v app.Volume) bool {
 	driver := v.Spec.Normal().Driver
@@ -288,22 +282,33 @@ func (l *Leader) edit(ctx context.Context, id string, change func(*placement) bo
 func (l *Leader) carriedOut(ctx context.Context, id string) (failure error) {
 	err := l.await(ctx, func() *signal {
 		p := l.placements[id]
-		if failure = nil; p == nil {
+		failure = nil
+		if p == nil {
 			failure = noContainer(id)
 			return nil
 		}
 		for _, nodeID := range p.nodes() {
-			switch n, r := l.nodes[nodeID], l.nodes[nodeID].replicas[id]; {
+			n := l.nodes[nodeID]
+			switch r := n.replicas[id]; {
 			case n.Offline:
-			case r.Revision < p.Revision:
+			case n.owes(p):
 				return &n.changed
-			case r.Failure.Reason != "" && n == l.holder(p):
+			case r.Failure.Reason != "" && r.Revision >= p.Revision && n == l.holder(p):
 				failure = rollout.Failure{Reason: r.Failure.Reason, Detail: fmt.Sprintf("on node %s: %s", nodeID, r.Failure.Detail)}
 			}
 		}
 		return nil
 	})
 	return errors.Join(err, failure)
+}
+
+// owes reports whether n has yet to say what it has made of p.
+func (n *node) owes(p *placement) bool {
+	r := n.replicas[p.ID]
+	if n.foreign() {
+		return p.Desired == state.Running && r.Run != p.Run
+	}
+	return r.Revision < p.Revision
 }
 
 // placed is for the check that a rule can hold.

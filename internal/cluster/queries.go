@@ -33,7 +33,7 @@ func (l *Leader) agent(id string) (*wire.Client, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	n := l.nodes[id]
-	if n == nil || n.Offline || n.Password == "" {
+	if n == nil || n.Offline || n.foreign() {
 		return nil, fmt.Errorf("node %s is offline", id)
 	}
 	return l.server.agents.With(n.Password, netip.AddrPortFrom(n.host(), n.Registration.AgentAPIPort).String()), nil
@@ -139,7 +139,7 @@ func (l *Leader) online() (ids []string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for id, n := range l.nodes {
-		if !n.Offline && n.Password != "" {
+		if !n.Offline && !n.foreign() {
 			ids = append(ids, id)
 		}
 	}

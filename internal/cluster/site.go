@@ -46,7 +46,7 @@ func (l *Leader) describe(p *placement, n *node) engine.Container {
 	switch begun := r.Status != "" && r.Run == p.Run; {
 	case p.Run == 0:
 		c.Status = engine.Created
-	case p.Desired != state.Running && (r.Status == "" || r.Status == engine.Created):
+	case p.Desired != state.Running && (r.Status == "" || r.Status == engine.Created || r.Status == engine.Running && n.foreign()):
 		ended(p.Exit)
 	case p.Desired != state.Running || begun:
 	case n.Offline:
@@ -198,7 +198,7 @@ func (l *Leader) Discard(ctx context.Context, c engine.Container) error {
 	})
 	return cmp.Or(err, l.await(ctx, func() *signal {
 		for _, n := range nodes {
-			if _, there := n.replicas[c.ID]; !n.Offline && n.Password != "" && (there || n.acked < seq) {
+			if _, there := n.replicas[c.ID]; !n.Offline && !n.foreign() && (there || n.acked < seq) {
 				return &n.changed
 			}
 		}
@@ -213,7 +213,7 @@ func (l *Leader) RemoveVolumes(ctx context.Context, app string, observer app.Obs
 	err := l.locked(func() error {
 		var changes []consensus.Change
 		for _, n := range l.nodes {
-			if n.Password != "" && n.Registration.Role != wire.RoleServer {
+			if !n.foreign() && n.Registration.Role != wire.RoleServer {
 				l.seq++
 				changes, n.purge[app], n.workSeq = append(changes, consensus.Put(purgeKey(n.id, app), true)), l.seq, l.seq
 				n.changed.fire()

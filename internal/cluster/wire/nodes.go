@@ -95,7 +95,7 @@ type Peer struct {
 	Standby bool `json:"standby,omitempty"`
 }
 
-// Agent is a node, as `yoq nodes` lists it. What is used is what has been set aside.
+// Agent is a node, as `yoq nodes` lists it. What is used is what has been set aside, or what it reports if that is more.
 type Agent struct {
 	ID string `json:"id"`
 	Registration

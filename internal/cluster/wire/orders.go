@@ -88,6 +88,8 @@ type Heartbeat struct {
 	// These replace what was registered, if they are set.
 	CPUCores float64 `json:"cpu_cores,omitempty"`
 	MemoryMB int64   `json:"memory_mb,omitempty"`
+	GPUCount *int    `json:"gpu_count,omitempty"`
+	Usage
 
 	// Sent tells the node's clock. Serial orders the heartbeats of one Process.
 	Sent    time.Time `json:"sent,omitzero"`
@@ -99,6 +101,16 @@ type Heartbeat struct {
 	// GPUs are absent on a node that has neither those nor InfiniBand.
 	GPUs   *gpu.Machine `json:"gpus,omitempty"`
 	Purged []string     `json:"purged,omitempty"`
+}
+
+// Usage is a node's own account of what is taken. yoq's agent gives none, since the leader knows what it has placed.
+type Usage struct {
+	CPUUsed      float64 `json:"cpu_used,omitempty"`
+	MemoryUsedMB int64   `json:"memory_used_mb,omitempty"`
+	Containers   int64   `json:"containers,omitempty"`
+	GPUUsed      int     `json:"gpu_used,omitempty"`
+	// GPUHealth is a verdict on all of its GPUs.
+	GPUHealth gpu.Health `json:"gpu_health,omitempty"`
 }
 
 // Pulse answers a [Heartbeat].
@@ -155,4 +167,6 @@ type AssignmentSummary struct {
 	GangWorldSize *int             `json:"gang_world_size"`
 	GangAddr      *string          `json:"gang_master_addr"`
 	GangPort      *uint16          `json:"gang_master_port"`
+	// GPUs are the UUIDs of those that it has, or their indexes if the node has given only a count.
+	GPUs []string `json:"gpus,omitempty"`
 }
