@@ -100,6 +100,9 @@ func TestClusterRunsTheExampleThroughAnUpgrade(t *testing.T) {
 			}
 		}
 		r.yoq("cluster", "step-down")
+		if r.leader() == leader {
+			t.Error("the leader did not step down")
+		}
 		restart(leader)
 		r.await(`(?s)api +running +healthy +2/2.*proxy +running.*redis +running`, "status")
 		for _, stop := range stops {

@@ -1,16 +1,19 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/cluster/wire"
 	"yoq/test/testhost"
 )
 
@@ -44,6 +47,7 @@ func TestClusterApps(t *testing.T) {
 		server := r.servers[0]
 		checkClusterDoors(t, r)
 		checkReplaysFail(t, r)
+		checkAgentOfAnotherMake(t, r)
 
 		writeManifest(t, h, spreadManifest)
 		writeContext(t, h, "Dockerfile", "FROM "+testhost.Busybox+"\nCOPY page /www/index.html\nRUN head -c 300000 /dev/zero > /www/big\n", "page", "built here")
@@ -108,8 +112,11 @@ name: walled
 services:
   one: {image: %[1]s, command: httpd -f -h /etc, networks: [inside], deploy: {replicas: 3}}
 networks: {inside: {internal: true}}`, testhost.Busybox))
+		h.Setenv("YOQ_SERVICE_MTLS", "1")
 		r.yoq("up", "-f", "compose.yaml")
+		h.Setenv("YOQ_SERVICE_MTLS", "")
 		for a, id := range r.holders("walled-one") {
+			a.Yoq("exec", id, "sh", "-c", `grep -q CERTIFICATE "$YOQ_TLS_CERT"`)
 			got := a.Try(a.Command("yoq", "exec", id, "sh", "-c", "for n in 1 2 3; do wget -qO- walled-one-$n/hostname; done; timeout 0.3 wget -qO- web.app.yoq & timeout 0.3 wget -qO- far.app.yoq/hostname; wait"))
 			if got.Stdout != "walled-one-1\nwalled-one-2\nwalled-one-3\n" {
 				t.Errorf("on %s, an isolated container got %+v", a.Name, got)
@@ -117,16 +124,20 @@ networks: {inside: {internal: true}}`, testhost.Busybox))
 		}
 		prints(`^$`, "far", "sh", "-c", "for n in 1 2 3; do timeout 0.3 wget -qO- walled-one-$n/hostname & done; wait")
 
+		fullest := r.nodeWhere(func(n wire.Agent) bool { return n.Hostname == "agent2" }).ID // It has both of near.
 		for settings, reason := range map[string]string{
 			`cpus = 17`:                   `no node can take it: 3 with less than 17 processors free`,
 			`required_labels = "gpu=yes"`: `3 without the labels gpu=yes`,
 			`ports = ["8080:80"]`:         `app/web publishes port 8080`,
-			`command = ["absent"]`:        `on node \w+: .*absent`,
+			`command = ["absent"]`:        `on node ` + fullest + `: .*absent`,
 		} {
 			writeContext(t, h, "other.toml", fmt.Sprintf("name = \"other\"\n[service.s]\nimage = %q\n%s\n", testhost.Busybox, settings))
 			r.refused(reason, "up", "-f", "other.toml")
 		}
+		r.refused("no active rollout", "rollout", "pause", "--app", "app")
+		r.await(`"rollout_control_state": "active"`, "rollout", "resume", "--app", "other", "--json")
 		r.await(`other +\w+ +failed`, "apps", "--failed")
+		r.await(`"rollout_control_state": "cancel_requested"`, "rollout", "cancel", "--app", "other", "--json")
 		r.await(`api_token +app_apply +other/\w+ +failed`, "audit")
 
 		leaver := r.agents[1]
@@ -144,6 +155,56 @@ networks: {inside: {internal: true}}`, testhost.Busybox))
 	})
 }
 
+func (r *rig) nodeWhere(matches func(wire.Agent) bool) wire.Agent {
+	r.t.Helper()
+	nodes := decoded[[]wire.Agent](r.t, r.yoq("nodes", "--all", "--json"))
+	i := slices.IndexFunc(nodes, matches)
+	if i < 0 {
+		r.t.Fatalf("the nodes are %+v", nodes)
+	}
+	return nodes[i]
+}
+
+// checkAgentOfAnotherMake plays one, which knows only the routes.
+func checkAgentOfAnotherMake(t *testing.T, r *rig) {
+	call := func(method, path, body string) string {
+		t.Helper()
+		status, answer := r.call(r.servers[0], joinToken, method, path, body)
+		if status != http.StatusOK {
+			t.Fatalf("%s %s gave %d %s", method, path, status, answer)
+		}
+		return answer
+	}
+	id := decoded[wire.Welcome](t, call("POST", "/agents/register", `{"address": "192.0.2.99", "cpu_cores": 4, "memory_mb": 1024}`)).ID
+	beat := func() {
+		call("POST", "/agents/"+id+"/heartbeat", `{"cpu_used": 2.5, "memory_used_mb": 7, "containers": 2, "gpu_count": 2, "gpu_used": 1, "gpu_health": "healthy"}`)
+	}
+	beat()
+	if n := r.nodeWhere(func(n wire.Agent) bool { return n.ID == id }); fmt.Sprint(n.CPUUsed, n.MemoryUsedMB, n.Containers, n.GPUUsed) != "2.5 7 2 1" {
+		t.Errorf("the node is %+v", n)
+	}
+
+	deployed := make(chan string, 1)
+	go func() {
+		_, answer := r.call(r.servers[0], clusterToken, "POST", "/deploy", `{"services": [{"name": "s", "image": "`+testhost.Busybox+`", "gpu_limit": 1}]}`)
+		deployed <- answer
+	}()
+	var assigned []wire.AssignmentSummary
+	r.Eventually(func() error {
+		beat()
+		if assigned = decoded[[]wire.AssignmentSummary](t, call("GET", "/agents/"+id+"/assignments", "")); len(assigned) == 0 {
+			return errors.New("nothing is assigned")
+		}
+		return nil
+	})
+	call("POST", "/agents/"+id+"/assignments/"+assigned[0].ID+"/status", `{"status": "running"}`)
+	if answer := <-deployed; !strings.Contains(answer, `"placed":1,"failed":0`) {
+		t.Errorf("deploy gave %s", answer)
+	}
+	r.yoq("down", "-p", "deploy", "--volumes")
+	r.yoq("nodes", "rm", id)
+}
+
 // checkClusterDoors tries each way in with the wrong key.
 func checkClusterDoors(t *testing.T, r *rig) {
 	server, stranger := r.servers[0], r.add("stranger", false)
@@ -151,6 +212,9 @@ func checkClusterDoors(t *testing.T, r *rig) {
 		if got := stranger.Try(stranger.Command("yoq", "join", server.Addr, "--token", token)); got.Status != 1 || !strings.Contains(got.Stderr, reason) {
 			t.Errorf("with the token %s, join gave %+v", token, got)
 		}
+	}
+	if got := stranger.Try(stranger.Command("yoq", "init-server", "--id", "1", "--token", "secret")); !strings.Contains(got.Stderr, "weak") {
+		t.Errorf("with a weak token, init-server gave %+v", got)
 	}
 	type agent struct{ ID, Status string }
 	agents := decoded[[]agent](t, r.yoq("nodes", "--json"))
@@ -172,7 +236,7 @@ func checkClusterDoors(t *testing.T, r *rig) {
 		{joinToken, "GET", "/agents/" + id + "/assignments", "", 200, `^\[\]`},
 		{joinToken, "POST", "/agents/register", `{"token": "other", "address": "192.0.2.99", "cpu_cores": 1, "memory_mb": 1}`, 401, "not the join token"},
 		{joinToken, "POST", "/agents/register", `{"address": "nowhere", "cpu_cores": 1, "memory_mb": 1}`, 400, "IP address"},
-		{joinToken, "POST", "/agents/" + plain + "/heartbeat", `{"cpu_cores": 2}`, 200, `"status":"active"`},
+		{joinToken, "POST", "/agents/" + plain + "/heartbeat", `{"cpu_cores": 2}`, 200, `"status":"active".*"leader":"` + server.Addr},
 		{joinToken, "POST", "/agents/" + plain + "/assignments/absent/status", `{"status": "running"}`, 404, "not found"},
 		{joinToken, "GET", "/agents/" + plain + "/orders", "", 403, "its key"},
 		{clusterToken, "DELETE", "/agents/" + plain, "", 200, ""},

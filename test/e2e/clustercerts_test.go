@@ -12,8 +12,10 @@ import (
 
 func TestClusterCertificates(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
-		r := startCluster(t, h, 1, 2)
+		// Heartbeats are 20 minutes apart, so nothing here can have waited for one.
+		r := startCluster(t, h, 1, 2, "--offline-after", "1h", "--allow-plain-http")
 		server := r.servers[0]
+		r.awaitAnswer("http://"+server.Addr+":7700/health", "", "ok")
 		var roots *x509.CertPool
 		check(t, server.Enter(func() error {
 			roots = startPebble(t, h, 3600)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -12,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/cluster/wire"
 	"yoq/test/testhost"
 )
 
@@ -29,7 +31,6 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 		writeManifest(t, h, faultsManifest(1))
 		began := time.Now()
 		r.yoq("up")
-		// Each of the agents' pairs goes through some hub.
 		allReachEachOther := func(version int) {
 			t.Helper()
 			for a, id := range r.holders("app-web-") {
@@ -47,7 +48,16 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 		}
 		allReachEachOther(1)
 
+		// The hash of each of the agents' pairs chooses the first hub, so that is the one to lose.
+		hub := r.nodeWhere(func(n wire.Agent) bool { return n.Number == 1 })
 		leader := r.leader()
+		for ; leader.Addr != hub.Address; leader = r.leader() {
+			r.yoq("cluster", "step-down")
+		}
+		writeSelfSigned(t, filepath.Join(h.Work, "kept"), "kept.test")
+		r.yoq("cert", "install", "kept.test", "--cert", "kept.crt", "--key", "kept.key")
+		r.yoq("secret", "set", "kept", "hunter2")
+		r.yoq("policy", "deny", "stranger", "kept")
 		follower := r.servers[(slices.Index(r.servers, leader)+1)%3]
 		if status, answer := r.call(follower, clusterToken, "PUT", "/v1/configs/c", "x"); status != 400 || !strings.Contains(answer, `{"error":"not leader","leader":"`+leader.Addr) {
 			t.Errorf("a follower answers a write with %d %s", status, answer)
@@ -65,6 +75,9 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 			t.Fatalf("up ended with %v:\n%s", err, output)
 		}
 		allReachEachOther(2)
+		r.await("kept.test", "cert", "list")
+		r.await("kept", "secret", "list")
+		r.await("stranger +kept +deny", "policy", "list")
 		r.await(`(?s)(fired.*){3}`, "logs", "tick")
 		checkFiredOnce(t, began, r.yoq("logs", "tick"))
 
