@@ -2,6 +2,7 @@ package registry
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -92,6 +93,9 @@ func fetch(t *testing.T, host string) error {
 	defer func() { _ = r.Close() }()
 
 	got, err := io.ReadAll(r)
+	if errors.Is(err, io.EOF) {
+		t.Errorf("%q passes for the end of the blob", err)
+	}
 	if err == nil && !bytes.Equal(got, content) {
 		t.Errorf("got %d bytes that are not the blob", len(got))
 	}
@@ -117,6 +121,7 @@ func TestDownloadOutlastsTrouble(t *testing.T) {
 		}
 	}
 	cut := func(w http.ResponseWriter, _ *http.Request) { sendPart(w, 1234) }
+	hangUp := func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }
 	whole := func(w http.ResponseWriter, _ *http.Request) { sendPart(w, len(content)) }
 	resumed := func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasPrefix(r.Header.Get("Range"), "bytes=1234-") {
@@ -133,13 +138,14 @@ func TestDownloadOutlastsTrouble(t *testing.T) {
 	}{
 		"overload":      {script: script{answer(429, ""), answer(500, ""), answer(503, ""), serveBlob}, requests: 4},
 		"Retry-After":   {script: script{answer(429, "1"), serveBlob}, requests: 2, atLeast: time.Second},
-		"hang-up":       {script: script{func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, serveBlob}, requests: 2},
+		"hang-up":       {script: script{hangUp, serveBlob}, requests: 2},
 		"cut":           {script: script{cut, answer(502, ""), resumed}, requests: 3},
 		"stall":         {script: script{func(w http.ResponseWriter, r *http.Request) { cut(w, r); <-r.Context().Done() }, resumed}, requests: 2},
 		"range ignored": {script: script{cut, whole}, requests: 2},
 		"range refused": {script: script{cut, answer(416, ""), whole}, requests: 3},
 		"wrong range":   {script: script{cut, answer(206, ""), whole}, requests: 3},
 		"always cut":    {script: script{cut}, requests: 1 + maxRetries, err: "pull again to resume"},
+		"never answers": {script: script{cut, hangUp}, requests: 2 + maxRetries, err: "closes the connection"},
 		"always down":   {script: script{answer(503, "")}, requests: 1 + maxRetries, err: "(go away); try again later"},
 		"a long wait":   {script: script{answer(429, "3600")}, requests: 1, err: "limiting requests"},
 		"missing":       {script: script{answer(404, "")}, requests: 1, err: "not found"},

@@ -12,6 +12,8 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/types"
+
+	"yoq/internal/wait"
 )
 
 const manifestTypes = types.OCIImageIndex + ", " + types.OCIManifestSchema1 + ", " +
@@ -88,7 +90,7 @@ func (d *download) Read(p []byte) (int, error) {
 		if !d.worthRetrying(err) {
 			return 0, err
 		}
-		if err := sleep(d.ctx, backoff(d.failures)); err != nil {
+		if err := wait.For(d.ctx, backoff(d.failures)); err != nil {
 			return 0, err
 		}
 		d.failures++

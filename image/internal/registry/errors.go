@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/url"
@@ -44,6 +45,9 @@ func (c *Client) explain(err error) error {
 	}
 	if errors.Is(err, context.Canceled) {
 		return context.Canceled
+	}
+	if errors.Is(err, io.EOF) { // Passed on, it would be taken for the end of a blob.
+		return &failure{c.host + " closes the connection without an answer; check the port and HTTPS_PROXY, or try again", io.ErrUnexpectedEOF}
 	}
 	if e, ok := errors.AsType[*net.OpError](err); ok && e.Op != "remote error" {
 		return say("cannot reach %s: %v; check the name, the network and HTTPS_PROXY", c.host, e)

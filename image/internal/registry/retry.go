@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -9,6 +8,8 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+
+	"yoq/internal/wait"
 )
 
 const (
@@ -28,17 +29,17 @@ type retryTransport struct{ next http.RoundTripper }
 func (t retryTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	for retry := 0; ; retry++ {
 		resp, err := t.next.RoundTrip(req)
-		wait := backoff(retry)
+		pause := backoff(retry)
 		if err == nil {
-			wait = max(wait, retryAfter(resp))
+			pause = max(pause, retryAfter(resp))
 		}
-		if retry == maxRetries || wait > maxRetryAfter || !transient(resp, err) {
+		if retry == maxRetries || pause > maxRetryAfter || !transient(resp, err) {
 			return resp, err
 		}
 		if err == nil {
 			discard(resp)
 		}
-		if err := sleep(req.Context(), wait); err != nil {
+		if err := wait.For(req.Context(), pause); err != nil {
 			return nil, err
 		}
 		if req, err = replay(req); err != nil {
@@ -75,13 +76,4 @@ func retryAfter(resp *http.Response) time.Duration {
 		return time.Until(t)
 	}
 	return 0
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
 }
