@@ -81,8 +81,11 @@ func (c *copying) fileDestination(source string) (string, error) {
 	return c.to, err
 }
 
+// A visitor is passed a source's file, and the name that led to it.
+type visitor func(name string, n *tree.Node) error
+
 // each passes visit what a source names, through any symlink. A pattern may match nothing.
-func (c *copying) each(source string, visit func(name string, n *tree.Node) error) error {
+func (c *copying) each(source string, visit visitor) error {
 	names := []string{path.Join("/", source)}
 	if tree.HasWildcard(source) {
 		var err error

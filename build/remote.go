@@ -11,7 +11,6 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"os/exec"
 	"path"
 	"path/filepath"
 	"strings"
@@ -20,7 +19,6 @@ import (
 	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/opencontainers/go-digest"
 
-	"yoq/internal/asuser"
 	"yoq/internal/tree"
 )
 
@@ -50,13 +48,14 @@ func isGit(source string) bool {
 func isRemote(source string) bool { return isHTTP(source) || isGit(source) }
 
 // addRemote fetches a source into a directory of its own, and passes it to add.
-func (s *stage) addRemote(ctx context.Context, c *copying, source string, command *instructions.AddCommand, add func(string, *tree.Node) error) error {
+func (s *stage) addRemote(ctx context.Context, c *copying, source string, command *instructions.AddCommand, add visitor) error {
 	dir, err := s.scratch.newDir()
 	if err != nil {
 		return err
 	}
+	c.how.From = tree.Dir(dir, nil)
 	var name string
-	if c.how.From = tree.Dir(dir, nil); isGit(source) {
+	if isGit(source) {
 		name, err = s.checkOut(ctx, source, dir, command)
 	} else {
 		name, err = s.download(ctx, source, dir, command.Checksum)
@@ -75,8 +74,8 @@ func (s *stage) addRemote(ctx context.Context, c *copying, source string, comman
 // that a checksum pins is kept.
 func (s *stage) download(ctx context.Context, source, dir, checksum string) (name string, err error) {
 	address, err := url.Parse(source)
-	if err != nil {
-		return "", err
+	if err != nil { // It would quote any password.
+		return "", errors.New("the URL is malformed; write special characters as %XX")
 	}
 	if name = path.Base(path.Join("/", address.Path)); name == "/" {
 		name = "__unnamed__" // as Docker calls it
@@ -87,7 +86,8 @@ func (s *stage) download(ctx context.Context, source, dir, checksum string) (nam
 		if err != nil || want.Algorithm() != digest.SHA256 {
 			return "", fmt.Errorf("bad checksum %q; write sha256: and 64 hex digits", checksum)
 		}
-		if kept = s.cache.path(downloadArea, want.Encoded()); os.Link(kept, file) == nil {
+		kept = s.cache.path(downloadArea, want.Encoded())
+		if os.Link(kept, file) == nil {
 			return name, nil
 		}
 	}
@@ -132,6 +132,9 @@ func (s *stage) fetch(ctx context.Context, address *url.URL, file string) (check
 	}
 	sum := sha256.New()
 	_, err = io.Copy(io.MultiWriter(f, sum, postponer{silence}), http.MaxBytesReader(nil, response.Body, maxDownload))
+	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		err = fmt.Errorf("it is larger than the limit of %d GiB; fetch it in a RUN", maxDownload>>30)
+	}
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return "", err
 	}
@@ -140,42 +143,4 @@ func (s *stage) fetch(ctx context.Context, address *url.URL, file string) (check
 		modified = time.Unix(0, 0)
 	}
 	return fmt.Sprintf("sha256:%x", sum.Sum(nil)), os.Chtimes(file, modified, modified)
-}
-
-// checkOut gets "address[#ref[:subdirectory]]" with the host's git, and
-// returns the subdirectory.
-func (s *stage) checkOut(ctx context.Context, source, dir string, command *instructions.AddCommand) (string, error) {
-	address, fragment, _ := strings.Cut(source, "#")
-	ref, subdirectory, _ := strings.Cut(fragment, ":")
-	var commit []byte
-	for _, args := range [][]string{
-		{"init", "--quiet", "--template="},
-		{"remote", "add", "--", "origin", address},
-		{"fetch", "--quiet", "--depth=1", "--", "origin", cmp.Or(ref, "HEAD")},
-		{"checkout", "--quiet", "FETCH_HEAD"},
-		{"submodule", "--quiet", "update", "--init", "--recursive", "--depth=1"},
-		{"read-tree", "--empty"}, {"read-tree", "HEAD"}, // an index with none of this host's inodes and times
-		{"rev-parse", "HEAD"},
-	} {
-		var stderr bytes.Buffer
-		git := asuser.Command(ctx, "git", append([]string{"-c", "core.autocrlf=false", "-c", "core.logAllRefUpdates=false"}, args...)...)
-		git.Dir, git.Stderr, git.Env = dir, &stderr, append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "GIT_DIR=.git", "GIT_WORK_TREE=.")
-		git.WaitDelay = time.Second // Its helpers may outlive a cancel.
-		if socket := s.SSH["default"]; socket != "" {
-			git.Env = append(git.Env, "SSH_AUTH_SOCK="+socket)
-		}
-		var err error
-		if commit, err = git.Output(); errors.Is(err, exec.ErrNotFound) {
-			return "", errors.New("adding a repository needs git; install it")
-		} else if err != nil {
-			return "", fmt.Errorf("git %s: %s (%w)", args[0], bytes.TrimSpace(stderr.Bytes()), err)
-		}
-	}
-	if !bytes.HasPrefix(commit, []byte(command.Checksum)) {
-		return "", fmt.Errorf("the repository is at commit %s, not %s; update the checksum if the change is expected", bytes.TrimSpace(commit), command.Checksum)
-	}
-	if command.KeepGitDir == nil || !*command.KeepGitDir {
-		return "/" + subdirectory, os.RemoveAll(filepath.Join(dir, ".git"))
-	}
-	return "/" + subdirectory, nil
 }

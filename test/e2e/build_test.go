@@ -98,12 +98,22 @@ func TestAddFetches(t *testing.T) {
 				requests.Add(1)
 				_, _ = w.Write(packed)
 			default:
+				if _, password, _ := r.BasicAuth(); password != "hunter=2" {
+					w.Header().Set("WWW-Authenticate", "Basic")
+					w.WriteHeader(http.StatusUnauthorized)
+					return
+				}
 				git.ServeHTTP(w, r)
 			}
 		}))
 		defer server.Close()
 		dockerfile := func(checksum [32]byte) string {
-			return fmt.Sprintf("FROM scratch\nADD %s/moving /got/\nADD --unpack --checksum=sha256:%x %[1]s/pinned.tar /got\nADD %[1]s/repo.git#v1:sub /got\nADD --keep-git-dir %[1]s/repo.git /whole\n", server.URL, checksum)
+			return fmt.Sprintf(`FROM scratch
+ADD %s/moving /got/
+ADD --unpack --checksum=sha256:%x %[1]s/pinned.tar /got
+ADD %[3]s/repo.git#v1:sub /got
+ADD --keep-git-dir %[3]s/repo.git /whole
+`, server.URL, checksum, strings.Replace(server.URL, "//", "//me:hunter=2@", 1))
 		}
 		writeContext(t, h, "Dockerfile", dockerfile(sha256.Sum256(packed)), "wrong", dockerfile([32]byte{}), "gitconfig", "[safe]\ndirectory = *\n")
 		for want := range int32(2) {
@@ -116,6 +126,9 @@ func TestAddFetches(t *testing.T) {
 			if got != fmt.Sprint("600\nfile:tracked\nmoving:version ", want, "\nunpacked:from an archive") || requests.Load() != 1 {
 				t.Errorf("after %d requests for the pinned file:\n%s", requests.Load(), got)
 			}
+		}
+		if got := h.Try(h.Command("grep", "-r", "hunter", "out/whole/.git")); got.Status != 1 {
+			t.Errorf("the password is in the image: %+v", got)
 		}
 		if got := h.Try(h.Command("yoq", "build", "-q", "-f", "wrong", ".")); got.Status != 1 || !strings.Contains(got.Stderr, "wrong:3: ADD: "+server.URL+"/pinned.tar has the checksum") {
 			t.Errorf("a wrong checksum: %+v", got)
