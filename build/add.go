@@ -20,8 +20,15 @@ import (
 	"yoq/internal/tree"
 )
 
-func (s *stage) add(ctx context.Context, st *step, command *instructions.AddCommand) error {
-	c, err := s.newCopying(ctx, command.SourcesAndDest, copyFlags{"", command.Chown, command.Chmod, command.Link, command.ExcludePatterns})
+// addFrom is an ADD with --from, which the TOML format has and a Dockerfile does not.
+type addFrom struct {
+	*instructions.AddCommand
+	from string
+}
+
+func (s *stage) add(ctx context.Context, st *step, command *instructions.AddCommand, from string) error {
+	flags := copyFlags{from, command.Chown, command.Chmod, command.Link, command.ExcludePatterns}
+	c, err := s.newCopying(ctx, command.SourcesAndDest, flags)
 	if err != nil {
 		return err
 	}

@@ -156,7 +156,8 @@ func (c *copying) copyWithParents(source string) error {
 }
 
 func (s *stage) copy(ctx context.Context, st *step, command *instructions.CopyCommand) error {
-	c, err := s.newCopying(ctx, command.SourcesAndDest, copyFlags{command.From, command.Chown, command.Chmod, command.Link, command.ExcludePatterns})
+	flags := copyFlags{command.From, command.Chown, command.Chmod, command.Link, command.ExcludePatterns}
+	c, err := s.newCopying(ctx, command.SourcesAndDest, flags)
 	if err != nil {
 		return err
 	}

@@ -116,6 +116,8 @@ func (s *stage) prefetch(commands []instructions.Command) {
 		switch c := command.(type) {
 		case *instructions.CopyCommand:
 			names = []string{c.From}
+		case addFrom:
+			names = []string{c.from}
 		case *instructions.RunCommand:
 			for _, m := range instructions.GetMounts(c) {
 				names = append(names, m.From)
@@ -164,7 +166,9 @@ func (s *stage) apply(ctx context.Context, st *step, command instructions.Comman
 	case *instructions.CopyCommand:
 		return s.copy(ctx, st, c)
 	case *instructions.AddCommand:
-		return s.add(ctx, st, c)
+		return s.add(ctx, st, c, "")
+	case addFrom:
+		return s.add(ctx, st, c.AddCommand, c.from)
 	case *instructions.WorkdirCommand:
 		return s.workdir(ctx, st, c.Path)
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/moby/buildkit/frontend/dockerfile/instructions"
 	"github.com/moby/buildkit/frontend/dockerfile/parser"
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -56,7 +57,40 @@ func parseTOML(name, text string) (*file, error) {
 	if err != nil {
 		return nil, err
 	}
-	return l.file, l.load(ast)
+	return l.file, l.loadLowered(ast)
+}
+
+// loadLowered carries each ADD's --from past the Dockerfile parser, which would refuse it.
+func (l tomlLowering) loadLowered(ast *parser.Node) error {
+	var sources []string // of each ADD, in order
+	for _, node := range ast.Children {
+		if strings.EqualFold(node.Value, "add") {
+			sources = append(sources, takeFrom(node))
+		}
+	}
+	if err := l.load(ast); err != nil {
+		return err
+	}
+	for _, stage := range l.stages {
+		for i, command := range stage.Commands {
+			if add, ok := command.(*instructions.AddCommand); ok {
+				stage.Commands[i] = addFrom{add, sources[0]}
+				sources = sources[1:]
+			}
+		}
+	}
+	return nil
+}
+
+// takeFrom removes an instruction's --from, and returns its value or "".
+func takeFrom(node *parser.Node) string {
+	for i, flag := range node.Flags {
+		if from, ok := strings.CutPrefix(flag, "--from="); ok {
+			node.Flags = slices.Delete(node.Flags, i, i+1)
+			return from
+		}
+	}
+	return ""
 }
 
 func (l tomlLowering) errorOn(line int, err error) error {
@@ -67,7 +101,8 @@ func (l tomlLowering) decodeError(err error) error {
 	var line int
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ = unknown.Errors[0].Position()
-		err = fmt.Errorf("unknown key %s; the keys are from, steps, and the instructions' names in lower case", strings.Join(unknown.Errors[0].Key(), "."))
+		key := strings.Join(unknown.Errors[0].Key(), ".")
+		err = fmt.Errorf("unknown key %s; the keys are from, steps, and the instructions' names in lower case", key)
 	} else if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ = bad.Position()
 	}
@@ -92,7 +127,8 @@ func tomlLines(text string) map[string]int {
 			key = ""
 		}
 		for parts := e.Key(); parts.Next(); {
-			if key += string(parts.Node().Data) + "."; lines[key] == 0 {
+			key += string(parts.Node().Data) + "."
+			if lines[key] == 0 {
 				lines[key] = lineOf(parts.Node())
 			}
 		}
@@ -109,6 +145,12 @@ func tomlLines(text string) map[string]int {
 
 // lowerAll keeps the file's order, but puts a stage before those that use it.
 func (l tomlLowering) lowerAll(stages map[string]tomlStage) ([]*parser.Node, error) {
+	names := slices.Sorted(maps.Keys(stages))
+	slices.SortStableFunc(names, func(a, b string) int { return l.lines["stage."+a+"."] - l.lines["stage."+b+"."] })
+	spelt := map[string]string{} // A stage may be named in any case.
+	for _, name := range names {
+		spelt[strings.ToLower(name)] = name
+	}
 	var ordered []*parser.Node
 	done := map[string]bool{} // false while its dependencies are being placed
 	var place func(name string) error
@@ -124,17 +166,16 @@ func (l tomlLowering) lowerAll(stages map[string]tomlStage) ([]*parser.Node, err
 			return err
 		}
 		for _, used := range stagesUsed(name, stages[name].From, nodes) {
-			if _, isStage := stages[used]; isStage {
-				if err := place(used); err != nil {
+			if stage, ok := spelt[strings.ToLower(used)]; ok {
+				if err := place(stage); err != nil {
 					return err
 				}
 			}
 		}
-		done[name], ordered = true, append(ordered, nodes...)
+		done[name] = true
+		ordered = append(ordered, nodes...)
 		return nil
 	}
-	names := slices.Sorted(maps.Keys(stages))
-	slices.SortStableFunc(names, func(a, b string) int { return l.lines["stage."+a+"."] - l.lines["stage."+b+"."] })
 	for _, name := range names {
 		if err := place(name); err != nil {
 			return nil, err
@@ -145,7 +186,7 @@ func (l tomlLowering) lowerAll(stages map[string]tomlStage) ([]*parser.Node, err
 
 func stagesUsed(name, from string, nodes []*parser.Node) []string {
 	var used []string
-	if from != name { // A stage may have its base image's name.
+	if !strings.EqualFold(from, name) { // A stage may have its base image's name.
 		used = append(used, from)
 	}
 	for _, node := range nodes {
