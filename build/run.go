@@ -179,6 +179,7 @@ func (r *running) execute(ctx context.Context, st *step) (result, error) {
 	var files inputs.List
 	ran, err := r.addLayer(ctx, func(w io.Writer) (err error) {
 		files, err = r.pack(ctx, w)
+		_ = inroot.RemoveAll(r.Upper) // Now, or the store's sync would write it to disk beside the layer.
 		return err
 	})
 	if err == nil {

@@ -16,7 +16,7 @@ func ReadAhead(r io.Reader) io.ReadCloser {
 		stop: make(chan struct{}),
 	}
 	for range aheadBuffers {
-		a.free <- make([]byte, aheadBufferSize)
+		a.free <- nil // A short stream needs only one.
 	}
 	go a.fill(r)
 	return a
@@ -37,6 +37,9 @@ func (a *ahead) fill(r io.Reader) {
 		case <-a.stop:
 			a.err = io.ErrClosedPipe
 		case buf := <-a.free:
+			if buf == nil {
+				buf = make([]byte, aheadBufferSize)
+			}
 			// Not io.ReadFull, which makes a short stream look like a cut one.
 			filled := 0
 			for filled < len(buf) && a.err == nil {
