@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"net/netip"
 	"net/url"
-	"strings"
-	"time"
 )
 
 func (c *checker) service(p place, s *Service) {
@@ -21,6 +19,7 @@ func (c *checker) service(p place, s *Service) {
 	}
 	oneOf(p.at("restart"), s.Restart, Never, Always, OnFailure)
 	p.at("max_restarts").atLeast(s.MaxRestarts, 0)
+	checkReservation(p, s.CPULimit, s.MemoryLimitMB)
 	if s.HealthCheck != nil {
 		checkProbe(p.at("health_check"), s.HealthCheck)
 	}
@@ -143,26 +142,6 @@ func (c *checker) hostPorts() {
 				continue
 			}
 			bound[own], wildcards[all], wildcards[family] = s.Name, s.Name, s.Name
-		}
-	}
-}
-
-// advise reports, as check does, what is allowed but is unlikely to be meant.
-func (s *Snapshot) advise(report func(path []string, message string)) {
-	routed := map[string]bool{}
-	for _, service := range s.Services {
-		for _, route := range service.Routes {
-			routed[strings.ToLower(route.Host)] = true
-		}
-	}
-	for _, service := range s.Services {
-		p := place{[]string{"services", service.Name}, report}
-		if h := service.HealthCheck; h != nil && h.Interval > 0 && h.Timeout >= h.Interval {
-			p.at("health_check", "timeout").failf("the health check's timeout (%s) is not less than its interval (%s); shorten the timeout",
-				time.Duration(h.Timeout), time.Duration(h.Interval))
-		}
-		if tls := service.TLS; tls != nil && tls.Domain != "" && !routed[strings.ToLower(tls.Domain)] {
-			p.at("tls", "domain").failf("no route has the host %.80q; add one, or change the domain", tls.Domain)
 		}
 	}
 }

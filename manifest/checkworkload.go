@@ -84,6 +84,12 @@ func checkLimits(p place, w *Workload) {
 	}
 }
 
+// checkReservation refuses what would add to a node's room.
+func checkReservation(p place, milliCPUs, megabytes int64) {
+	p.at("cpu_limit").atLeast(int(milliCPUs), 0)
+	p.at("memory_limit_mb").atLeast(int(megabytes), 0)
+}
+
 func checkOptions(p place, w *Workload) {
 	config := container.Defaults()
 	config.Hostname = w.Hostname
@@ -230,6 +236,7 @@ func checkTraining(p place, job TrainingJob) {
 	if max(job.Ranks, job.GPUs, job.SpareRanks) > MaxRanks {
 		p.failf("the job is over the limit of %d ranks; give fewer", MaxRanks)
 	}
+	checkReservation(p, job.CPULimit, job.MemoryLimitMB)
 	p.at("spare_ranks").atLeast(job.SpareRanks, 0)
 	p.at("max_restarts").atLeast(job.MaxRestarts, 0)
 	if job.Data != nil {

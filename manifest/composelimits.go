@@ -87,13 +87,19 @@ func (s composeService) gpu() *GPU {
 		case request.Count < -1:
 			s.Errorf(at.Key("count"), "%d is negative; write a number, or all", request.Count)
 		case request.Count == -1 || gpu.Count == -1:
-			gpu = GPU{Count: -1}
+			gpu.Count, gpu.Devices = -1, nil
 		default:
 			gpu.Count += int(request.Count) + len(request.IDs)
 			gpu.Devices = append(gpu.Devices, request.IDs...)
+			if len(gpu.Devices) > 0 && gpu.Count > len(gpu.Devices) {
+				s.Warnf(at, "a count has no effect beside another request's device_ids; name all the devices")
+			}
 		}
-		if gpu.Share = cmp.Or(request.Options["share"], gpu.Share); len(request.Options) > min(len(request.Options["share"]), 1) {
-			s.Warnf(at.Key("options"), "of these only share has an effect; remove the others")
+		gpu.Share = cmp.Or(request.Options["share"], gpu.Share)
+		for key := range request.Options {
+			if key != "share" {
+				s.Warnf(at.Key("options"), "of these only share has an effect; remove the others")
+			}
 		}
 	}
 	for _, request := range s.config.Gpus {

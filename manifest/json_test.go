@@ -82,6 +82,8 @@ func TestBadSnapshots(t *testing.T) {
 		{`{"app_name": "../a", "services": [null]}`, "bad app name"},
 		{`{"services": [` + strings.Repeat("{},", 60000) + `{}]}`, "more than 100000"},
 		{service(`"env": [1234]`), "services.env cannot be this number"},
+		{service(`"cpu_limit": -1000`), "services.web.cpu_limit"},
+		{`{"app_name": "a", "training_jobs": [{"name": "j", "image": "i", "gpus": 1, "memory_limit_mb": -1}]}`, "j.memory_limit_mb"},
 		{service(`"image": "/"`), "invalid image name"},
 		{service(`"rollout": {"parallelism": 0}`), "services.web.rollout.parallelism"},
 		{service(`"health_check": {"kind": "tcp", "port": 1, "interval": -1}`), "not a duration"},

@@ -120,15 +120,25 @@ func (t *table) secret(name string) Secret {
 }
 
 func (t *table) gpus() (gpu *GPU, mesh *GPUMesh) {
-	if t, ok := t.sub("gpu"); ok {
-		gpu = &GPU{Count: int(t.bounded("count", 0, 0, 1024)), Model: t.string("model", ""), VRAMMinMB: int64(t.int("vram_min_mb", 0))}
-		if gpu.Devices, gpu.Share = t.strings("devices"), t.string("share", ""); gpu.Count == 0 {
-			gpu.Count = len(gpu.Devices)
-		}
-	}
 	if t, ok := t.sub("gpu_mesh"); ok {
 		t.require("world_size", "2")
 		mesh = &GPUMesh{t.int("world_size", 0), t.int("gpus_per_rank", 1), t.port("master_port", DefaultMasterPort)}
+	}
+	t, ok := t.sub("gpu")
+	if !ok {
+		return nil, mesh
+	}
+	gpu = &GPU{
+		Count: int(t.bounded("count", 0, 0, 1024)), Devices: t.strings("devices"),
+		Model: t.string("model", ""), VRAMMinMB: int64(t.int("vram_min_mb", 0)), Share: t.string("share", ""),
+	}
+	switch named := len(gpu.Devices); {
+	case named == 0 && t.fields["count"] == nil && mesh == nil:
+		t.warnf(t.node, "no GPU is asked for; add count = 1")
+	case gpu.Count == 0:
+		gpu.Count = named
+	case named > 0 && gpu.Count != named:
+		t.yields("count", "devices")
 	}
 	return gpu, mesh
 }

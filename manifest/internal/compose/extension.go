@@ -25,10 +25,11 @@ func (p *Project) readExtensions() {
 			x := definition.child(ExtensionKey)
 			if x == nil {
 				continue
-			} else if x.reset {
+			}
+			if x.reset || x.override {
 				clear(settings)
-				continue
-			} else if x.kind != mapping {
+			}
+			if x.kind != mapping && !x.reset {
 				p.errorAt(x.at, "%s is not a mapping; write it as in { every: 1h }", ExtensionKey)
 				continue
 			}
