@@ -26,7 +26,8 @@ func (r *running) addAgent(m *instructions.Mount) error {
 		return nil
 	}
 	target := r.absolute(cmp.Or(m.Target, fmt.Sprint("/run/buildkit/ssh_agent.", r.agents)))
-	if r.agents++; !slices.ContainsFunc(r.Env, func(v string) bool { return strings.HasPrefix(v, "SSH_AUTH_SOCK=") }) {
+	r.agents++
+	if !slices.ContainsFunc(r.Env, func(v string) bool { return strings.HasPrefix(v, "SSH_AUTH_SOCK=") }) {
 		r.Env = append(r.Env, "SSH_AUTH_SOCK="+target)
 	}
 	r.mountLater(target, false, func(dir string) (string, error) {
@@ -37,7 +38,11 @@ func (r *running) addAgent(m *instructions.Mount) error {
 		}
 		r.release = append(r.release, listener)
 		go func() {
-			for client, err := listener.AcceptUnix(); err == nil; client, err = listener.AcceptUnix() {
+			for {
+				client, err := listener.AcceptUnix()
+				if err != nil {
+					return
+				}
 				go relay(client, agent)
 			}
 		}()

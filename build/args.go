@@ -43,7 +43,7 @@ func (f *file) expander(v variables) instructions.SingleWordExpander {
 }
 
 // heredocExpander leaves quotes as they are.
-func (f *file) heredocExpander(v variables) instructions.SingleWordExpander {
+func heredocExpander(v variables) instructions.SingleWordExpander {
 	return func(text string) (string, error) {
 		lex := shell.NewLex('\\')
 		lex.SkipProcessQuotes = true
@@ -54,14 +54,16 @@ func (f *file) heredocExpander(v variables) instructions.SingleWordExpander {
 
 // parsePlatform takes the spellings that Docker does, such as "linux/x86_64" and "arm64".
 func parsePlatform(text string) (v1.Platform, error) {
-	if text = strings.ToLower(cmp.Or(text, runtime.GOARCH)); !strings.Contains(text, "/") {
+	text = strings.ToLower(cmp.Or(text, runtime.GOARCH))
+	if !strings.Contains(text, "/") {
 		text = "linux/" + text
 	}
 	p, err := v1.ParsePlatform(text)
 	if err != nil || p.OS != "linux" || p.Architecture == "" || strings.Contains(text, ",") {
 		return v1.Platform{}, fmt.Errorf("bad platform %q; write one, such as linux/arm64", text)
 	}
-	if p.Architecture, p.Variant = arch.Normalize(p.Architecture, p.Variant); p.Architecture == "arm" {
+	p.Architecture, p.Variant = arch.Normalize(p.Architecture, p.Variant)
+	if p.Architecture == "arm" {
 		p.Variant = cmp.Or(p.Variant, "v7") // TARGETVARIANT has it.
 	}
 	return *p, nil
@@ -84,7 +86,8 @@ func (b *builder) setGlobals(target int) error {
 		if err != nil {
 			return err
 		}
-		for name, value := range map[string]string{"PLATFORM": p.String(), "OS": p.OS, "OSVERSION": "", "ARCH": p.Architecture, "VARIANT": p.Variant} {
+		parts := map[string]string{"PLATFORM": p.String(), "OS": p.OS, "OSVERSION": "", "ARCH": p.Architecture, "VARIANT": p.Variant}
+		for name, value := range parts {
 			b.globals[prefix+name] = cmp.Or(b.Args[prefix+name], value)
 		}
 	}
@@ -139,7 +142,9 @@ func (b *builder) warnOfUnusedArgs() {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(b.Args)) {
-		if _, automatic := b.globals[name]; !automatic && !b.declared[name] && !isProxyArg(name) && name != epochArg && !strings.HasPrefix(name, "BUILDKIT_") {
+		_, global := b.globals[name]
+		predefined := isProxyArg(name) || name == epochArg || strings.HasPrefix(name, "BUILDKIT_")
+		if !global && !predefined && !b.declared[name] {
 			b.warn(fmt.Sprintf("the build argument %s has no effect; declare it with ARG", name))
 		}
 	}

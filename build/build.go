@@ -86,33 +86,25 @@ type builder struct {
 
 // Build builds an image and stores it. It stays for as long as lease. If only
 // the export of the cache fails, the image is returned with the error.
-func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cache, req Request) (_ *image.Image, err error) {
-	b := &builder{Request: req, backend: backend, lease: lease, cache: cache, used: map[string]result{}, mounts: map[string]bool{}, declared: map[string]bool{}}
-	if b.file, err = readFile(&b.Request); err != nil {
-		return nil, err
+func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cache, req Request) (*image.Image, error) {
+	b := &builder{
+		Request: req, backend: backend, lease: lease, cache: cache,
+		used: map[string]result{}, mounts: map[string]bool{}, declared: map[string]bool{},
 	}
-	target, err := b.file.target(req.Target)
+	target, err := b.readRequest()
 	if err != nil {
 		return nil, err
-	}
-	if err := b.setGlobals(target); err != nil {
-		return nil, err
-	}
-	if b.Platform, err = normalizePlatform(b.Platform); err != nil {
-		return nil, err
-	}
-	if b.Network == "" || b.Network == "default" {
-		b.Network = "bridge"
 	}
 	if b.scratch, err = cache.newScratch(); err != nil {
 		return nil, err
 	}
 	defer b.scratch.remove()
 	for _, from := range req.CacheFrom {
-		// A first build has no cache to take, and any can do without.
-		if err := b.step("", "import the cache from "+from.String(), func(*step) error { return b.importCache(ctx, from) }); ctx.Err() != nil {
+		err := b.step("", "import the cache from "+from.String(), func(*step) error { return b.importCache(ctx, from) })
+		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
-		} else if err != nil {
+		}
+		if err != nil { // A first build has no cache to take, and any can do without.
 			b.warn(fmt.Sprintf("building without the cache from %s: %v", from, err))
 		}
 	}
@@ -124,23 +116,43 @@ func Build(ctx context.Context, backend Backend, lease *image.Lease, cache *Cach
 	b.warnOfUnusedArgs()
 	var img *image.Image
 	err = b.step("", "store the image", func(*step) (err error) {
-		img, err = b.store(ctx, built)
+		if img, err = b.store(ctx, built); err != nil {
+			return err
+		}
 		for _, read := range req.Files {
-			if err == nil {
-				err = built.export(ctx, b.epoch, read)
+			if err := built.export(ctx, b.epoch, read); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
 	for _, to := range req.CacheTo {
-		if err == nil {
-			err = b.step("", "export the cache to "+to.String(), func(*step) error { return b.exportCache(ctx, to) })
+		if err := b.step("", "export the cache to "+to.String(), func(*step) error { return b.exportCache(ctx, to) }); err != nil {
+			return img, err
 		}
 	}
-	return img, err
+	return img, nil
+}
+
+// readRequest parses the build file and fills in the defaults. It returns the stage to build.
+func (b *builder) readRequest() (target int, err error) {
+	if b.file, err = readFile(&b.Request); err != nil {
+		return 0, err
+	}
+	if target, err = b.file.target(b.Target); err != nil {
+		return 0, err
+	}
+	if err := b.setGlobals(target); err != nil {
+		return 0, err
+	}
+	if b.Network == "" || b.Network == "default" {
+		b.Network = "bridge"
+	}
+	b.Platform, err = normalizePlatform(b.Platform)
+	return target, err
 }
 
 // buildStages builds the target and what it needs. The first failure ends the

@@ -36,7 +36,8 @@ func (r *running) addCache(ctx context.Context, m *instructions.Mount) error {
 			return err
 		}
 	}
-	if r.dependOn("an earlier step that wrote to "+target, r.fed[id]); !m.ReadOnly {
+	r.dependOn("an earlier step that wrote to "+target, r.fed[id])
+	if !m.ReadOnly {
 		r.feeds = append(r.feeds, id)
 	}
 	r.mu.Lock()

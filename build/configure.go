@@ -28,7 +28,8 @@ func (s *stage) configure(command instructions.Command) error {
 	case *instructions.CmdCommand:
 		config.Cmd, s.ownCmd = s.withShell(c.CmdLine, c.PrependShell), true
 	case *instructions.EntrypointCommand:
-		if config.Entrypoint = s.withShell(c.CmdLine, c.PrependShell); !s.ownCmd {
+		config.Entrypoint = s.withShell(c.CmdLine, c.PrependShell)
+		if !s.ownCmd {
 			config.Cmd = nil
 		}
 	case *instructions.VolumeCommand:

@@ -75,7 +75,8 @@ func (c *copying) fileDestination(source string) (string, error) {
 	if isDir || c.intoDir {
 		return path.Join(c.to, path.Base(source)), err
 	}
-	if c.fileCount++; c.fileCount > 1 {
+	c.fileCount++
+	if c.fileCount > 1 {
 		return "", fmt.Errorf("several files would all become %s; end it with a slash to name a directory", c.to)
 	}
 	return c.to, err

@@ -69,7 +69,8 @@ func (b *builder) exportCache(ctx context.Context, to CacheLocation) error {
 		if r.Layer == nil {
 			return nil
 		}
-		layers, config.RootFS.DiffIDs = append(layers, *r.Layer), append(config.RootFS.DiffIDs, r.diffID)
+		layers = append(layers, *r.Layer)
+		config.RootFS.DiffIDs = append(config.RootFS.DiffIDs, r.diffID)
 		return new(len(layers) - 1)
 	}
 	for _, key := range slices.Sorted(maps.Keys(b.used)) {

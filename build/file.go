@@ -36,7 +36,11 @@ func readFile(req *Request) (*file, error) {
 	}
 	req.Context = dir
 	if req.File == "" {
-		names := map[string][]string{"": {"Dockerfile", "build.toml", "Containerfile"}, "dockerfile": {"Dockerfile", "Containerfile"}, "toml": {"build.toml"}}[req.Format]
+		names := map[string][]string{
+			"":           {"Dockerfile", "build.toml", "Containerfile"},
+			"dockerfile": {"Dockerfile", "Containerfile"},
+			"toml":       {"build.toml"},
+		}[req.Format]
 		i := slices.IndexFunc(names, func(name string) bool {
 			_, err := os.Stat(filepath.Join(dir, name))
 			return err == nil
@@ -61,7 +65,8 @@ func readText(name string) (string, error) {
 	text, err := textfile.Read(name, maxFileSize)
 	number := 0
 	for line := range strings.Lines(text) {
-		if number++; !utf8.ValidString(line) && !strings.HasPrefix(strings.TrimSpace(line), "#") {
+		number++
+		if !utf8.ValidString(line) && !strings.HasPrefix(strings.TrimSpace(line), "#") {
 			return "", fmt.Errorf("%s:%d: not UTF-8; save the file as UTF-8 or UTF-16", name, number)
 		}
 	}

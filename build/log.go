@@ -42,7 +42,8 @@ func (l *log) blot(text []byte) []byte {
 
 func (l *log) Write(p []byte) (int, error) {
 	for piece := range bytes.Lines(p) {
-		if l.pending = append(l.pending, piece...); piece[len(piece)-1] == '\n' {
+		l.pending = append(l.pending, piece...)
+		if piece[len(piece)-1] == '\n' {
 			l.flush()
 		}
 	}

@@ -68,7 +68,8 @@ func (r *running) addMounts(ctx context.Context, mounts []*instructions.Mount) e
 			return fmt.Errorf("the %s mount has no target; add target=PATH", m.Type)
 		}
 		mode, uid, gid := attributesOf(m, 0)
-		r.dependOn(fmt.Sprint("mount ", i+1), string(m.Type), m.Target, m.CacheID, fmt.Sprint(m.ReadOnly, m.SizeLimit, m.Mode != nil, mode, uid, gid))
+		options := fmt.Sprint(m.ReadOnly, m.SizeLimit, m.Mode != nil, mode, uid, gid)
+		r.dependOn(fmt.Sprint("mount ", i+1), string(m.Type), m.Target, m.CacheID, options)
 		var err error
 		switch m.Type {
 		case instructions.MountTypeBind:
@@ -138,7 +139,9 @@ func (r *running) copyOf(ctx context.Context, m *instructions.Mount) (func(dir s
 		r.inputs = append(r.inputs, item)
 	}
 	return func(dir string) (string, error) {
-		return dir + top, tartree.Pipe(func(w io.Writer) error { return set.Write(ctx, w, r.epoch) }, func(r io.Reader) error { return extract(ctx, r, dir) })
+		return dir + top, tartree.Pipe(
+			func(w io.Writer) error { return set.Write(ctx, w, r.epoch) },
+			func(packed io.Reader) error { return extract(ctx, packed, dir) })
 	}, err
 }
 
@@ -166,7 +169,8 @@ func (r *running) addSecret(m *instructions.Mount) error {
 	case variable != "" && bytes.IndexByte(value, 0) >= 0:
 		return fmt.Errorf("the secret %s holds a NUL byte, which a variable cannot; save it as UTF-8, or mount it as a file", id)
 	case variable != "":
-		if r.Env = append(r.Env, variable+"="+string(value)); m.Target == "" {
+		r.Env = append(r.Env, variable+"="+string(value))
+		if m.Target == "" {
 			return nil
 		}
 	}

@@ -72,15 +72,17 @@ func (s *step) cachedOr(list inputs.List, dir string, traces *traces, produce fu
 		r, ok, reason := s.reuse(key, traces)
 		if ok {
 			return r, nil
-		} else if reason == "" {
+		}
+		if reason == "" {
 			reason = s.explainMiss(list, history, dir)
 		}
 		s.cached = false
 		s.tell(Missed, reason)
 		r, err := produce()
-		if r.key = key; err != nil {
+		if err != nil {
 			return r, err
 		}
+		r.key = key
 		crash.Point("build.layer")
 		return r, s.cache.putRecord(key, r)
 	})
@@ -102,11 +104,13 @@ func (s *step) reuse(key string, traces *traces) (r result, ok bool, reason stri
 		return r, false, "--no-cache"
 	}
 	r, ok = s.recall(key)
-	if r.key = key; !ok && traces != nil {
+	r.key = key
+	if !ok && traces != nil {
 		r, ok, reason = traces.find()
 	}
 	if ok {
-		if s.cache.touch(stepArea, r.key); r.Trace != "" {
+		s.cache.touch(stepArea, r.key)
+		if r.Trace != "" {
 			s.cache.touch(stepArea, r.Trace.key())
 			s.cache.touch(traceArea, string(r.Trace))
 		}

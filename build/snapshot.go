@@ -55,12 +55,14 @@ func snapshotOf(lease *image.Lease, img *image.Image) (*snapshot, error) {
 	}
 	var diffIDs []string
 	for i, id := range img.Config.RootFS.DiffIDs {
-		s.layers, diffIDs = append(s.layers, image.LayerRef{Image: img.Digest, Index: i}), append(diffIDs, id.String())
+		s.layers = append(s.layers, image.LayerRef{Image: img.Digest, Index: i})
+		diffIDs = append(diffIDs, id.String())
 	}
 	if len(s.config.History) == 0 { // It is optional, but if present must cover every layer.
 		s.config.History = make([]ocispec.History, len(s.layers))
 	}
-	s.dirs, s.base, s.baseID = img.LayerDirs, tree.Layers(img.LayerDirs...), inputs.NewSetting("the base image", diffIDs...)
+	s.dirs, s.base = img.LayerDirs, tree.Layers(img.LayerDirs...)
+	s.baseID = inputs.NewSetting("the base image", diffIDs...)
 	return s, err
 }
 
@@ -119,10 +121,9 @@ func (s *snapshot) export(ctx context.Context, epoch *time.Time, read func(io.Re
 
 // store dates the image by its newest step, so an unchanged build gives the same digest.
 func (b *builder) store(ctx context.Context, s *snapshot) (*image.Image, error) {
-	if len(b.Labels) > 0 && s.config.Config.Labels == nil {
-		s.config.Config.Labels = map[string]string{}
+	for key, value := range b.Labels {
+		set(&s.config.Config.Labels, key, value)
 	}
-	maps.Copy(s.config.Config.Labels, b.Labels)
 	if b.epoch != nil {
 		s.config.Created = b.epoch
 	}

@@ -156,7 +156,7 @@ func (s *stage) apply(ctx context.Context, st *step, command instructions.Comman
 		}
 	}
 	if c, ok := command.(instructions.SupportsSingleWordExpansionRaw); ok {
-		if err := c.ExpandRaw(s.file.heredocExpander(s.variables())); err != nil {
+		if err := c.ExpandRaw(heredocExpander(s.variables())); err != nil {
 			return err
 		}
 	}

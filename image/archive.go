@@ -111,7 +111,8 @@ func (a *archive) head(d Digest, n int64) ([]byte, error) {
 // document returns a blob for decodeJSON, which refuses one that was cut here.
 func (a *archive) document(d Digest) ([]byte, error) {
 	raw, err := a.head(d, maxJSONSize+1)
-	if a.parsed += len(raw); a.parsed > maxDocuments {
+	a.parsed += len(raw)
+	if a.parsed > maxDocuments {
 		return nil, errors.New("the archive lists too many images; split it")
 	}
 	return raw, err

@@ -39,11 +39,14 @@ func (l *Lease) AddLayer(ctx context.Context, pack func(io.Writer) error) (*Imag
 	var unpacking errgroup.Group
 	unpacking.Go(func() error {
 		ahead := compress.ReadAhead(r)
-		layer, err := src.scratch.unpack(ctx, ahead, tartree.LayerOptions{Limit: noLimit, Lower: func() ([]string, error) { return nil, nil }})
-		if d.unpacked = &layer; err == nil {
+		noLower := func() ([]string, error) { return nil, nil }
+		layer, err := src.scratch.unpack(ctx, ahead, tartree.LayerOptions{Limit: noLimit, Lower: noLower})
+		if err == nil {
+			d.unpacked = &layer
 			_, err = io.Copy(io.Discard, ahead)
 		}
-		_, _ = r.CloseWithError(err), ahead.Close()
+		_ = r.CloseWithError(err) // First, as the next waits for a read in progress.
+		_ = ahead.Close()
 		return err
 	})
 	err = d.addLayer(src, func(blob io.Writer) error {

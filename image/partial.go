@@ -39,7 +39,8 @@ func (d *downloads) open(ctx context.Context, blob v1.Descriptor) (io.ReadCloser
 		return nil, "", errors.Join(err, f.Close())
 	}
 	d.mu.Lock()
-	d.paths, d.resumed = append(d.paths, path), d.resumed || have > 0
+	d.paths = append(d.paths, path)
+	d.resumed = d.resumed || have > 0
 	d.mu.Unlock()
 
 	rest := d.client.Blob(ctx, blob, have)
@@ -58,7 +59,7 @@ func (d *downloads) abandon(cause error) {
 	}
 }
 
-// A download reads what was on disk, then the rest while appending it.
+// A download reads what its file has, then the rest while appending it.
 type download struct {
 	io.Reader
 	file *os.File

@@ -41,6 +41,15 @@ func Resolve(ctx context.Context, ref Reference, opts Options) (o Outline, _ err
 	return o, nil
 }
 
+// A pull is the search for one image among a registry and its mirrors.
+type pull struct {
+	lease    *Lease // Nil if nothing is to be stored.
+	ref      Reference
+	platform platform
+	limits   limits
+	opts     Options
+}
+
 // try calls use with each endpoint that has the image's manifest, until that succeeds.
 func (p *pull) try(ctx context.Context, use func(*registry.Client, *manifest) error) (err error) {
 	if p.platform, err = parsePlatform(p.opts.Platform); err != nil {
@@ -61,14 +70,6 @@ func (p *pull) try(ctx context.Context, use func(*registry.Client, *manifest) er
 		p.opts.warnf("skipping mirror %s: %v", e.Host, err)
 	}
 	return err
-}
-
-type pull struct {
-	lease    *Lease
-	ref      Reference
-	platform platform
-	limits   limits
-	opts     Options
 }
 
 func (p *pull) from(ctx context.Context, e registry.Endpoint, use func(*registry.Client, *manifest) error) error {

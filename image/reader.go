@@ -51,7 +51,8 @@ type cappedReader struct {
 
 func (c *cappedReader) Read(p []byte) (int, error) {
 	n, err := c.r.Read(p)
-	if c.read += int64(n); c.read > c.allowed() {
+	c.read += int64(n)
+	if c.read > c.allowed() {
 		return 0, bombError(c.allowed())
 	}
 	return n, err

@@ -115,7 +115,8 @@ func (c *contents) add(m *manifest, ref *Reference) {
 		for _, layer := range m.Layers {
 			entry.Layers = append(entry.Layers, memberName(layer.Digest))
 		}
-		c.entries[m.digest], c.docker = entry, append(c.docker, entry)
+		c.entries[m.digest] = entry
+		c.docker = append(c.docker, entry)
 	}
 	desc := m.descriptor()
 	if ref != nil && ref.tag != "" {
@@ -128,7 +129,8 @@ func (c *contents) add(m *manifest, ref *Reference) {
 	c.index.Manifests = append(c.index.Manifests, desc)
 	for _, blob := range append(m.blobs(), desc) {
 		if !c.listed[blob.Digest] {
-			c.listed[blob.Digest], c.blobs = true, append(c.blobs, blob)
+			c.listed[blob.Digest] = true
+			c.blobs = append(c.blobs, blob)
 		}
 	}
 }

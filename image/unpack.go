@@ -88,7 +88,8 @@ func (in *install) fetchLayer(ctx context.Context, job *layerJob) error {
 	}
 	defer func() { _ = r.Close() }()
 
-	if job.blobPath = path; in.unpacked != nil {
+	job.blobPath = path
+	if in.unpacked != nil {
 		if job.result != nil {
 			return nil
 		}

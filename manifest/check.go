@@ -36,7 +36,8 @@ func (s *Snapshot) Validate() error {
 func (s *Snapshot) check(report func(path []string, message string)) {
 	c := checker{place: place{report: report}, Snapshot: s, lists: map[string]string{}, volumes: map[string]bool{}, networks: map[string]bool{}}
 	if _, err := container.ParseServiceName(s.App); err != nil || !madeOf(s.App, "-") || s.App != strings.ToLower(s.App) {
-		c.at("app_name").failf("bad app name %.80q; use up to 63 small letters, digits, underscores and inner hyphens, as in %q", s.App, AppName(s.App))
+		c.at("app_name").failf("bad app name %.80q; use up to 63 small letters, digits, underscores and inner hyphens, as in %q",
+			s.App, AppName(s.App))
 	}
 	switch n := len(s.Services) + len(s.Workers) + len(s.Crons) + len(s.TrainingJobs); {
 	case n == 0:
@@ -83,7 +84,8 @@ type checker struct {
 
 // guess suggests a workload from some lists. It compares with every name, so it soon gives up.
 func (c *checker) guess(name, remedy string, lists ...string) string {
-	if c.guesses++; c.guesses > 100 {
+	c.guesses++
+	if c.guesses > 100 {
 		return remedy
 	}
 	var known []string
@@ -106,7 +108,8 @@ func (c *checker) names() {
 			c.lists[w.Name] = cmp.Or(c.lists[w.Name], list)
 			continue
 		}
-		taken[strings.ToLower(w.Name)], c.lists[w.Name] = fmt.Sprintf("the %s %.80q", singular(list), w.Name), list
+		taken[strings.ToLower(w.Name)] = fmt.Sprintf("the %s %.80q", singular(list), w.Name)
+		c.lists[w.Name] = list
 		if other, ok := containers[strings.ToLower(w.ContainerName)]; ok && w.ContainerName != "" {
 			p.at("container_name").failf("%.80q is also the container name of %.80q; rename one", w.ContainerName, other)
 		}

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strings"
 	"unicode"
-
-	"yoq/internal/container"
 )
 
 func (c *checker) routes(p place, s *Service) {
@@ -51,7 +49,8 @@ func checkMatch(p place, r Route) string {
 		if oneOf(p.at("method"), m.Method, "GET", "HEAD", "POST", "PUT", "DELETE") && methods[m.Method] {
 			p.failf("the method %s is listed twice; drop one", m.Method)
 		}
-		methods[m.Method], conditions = true, append(conditions, m.Method)
+		methods[m.Method] = true
+		conditions = append(conditions, m.Method)
 	}
 	for i, h := range r.Headers {
 		p, name := p.at("match_headers").index(i), strings.ToLower(h.Name)
@@ -60,7 +59,8 @@ func checkMatch(p place, r Route) string {
 		} else if headers[name] {
 			p.failf("the header %.80q is listed twice; drop one", name)
 		}
-		headers[name], conditions = true, append(conditions, name+"="+h.Value)
+		headers[name] = true
+		conditions = append(conditions, name+"="+h.Value)
 	}
 	slices.Sort(conditions)
 	return fmt.Sprintf("%q %q %q", strings.ToLower(r.Host), r.PathPrefix, conditions)
@@ -80,7 +80,8 @@ func (c *checker) backends(p place, owner string, r Route) {
 		if listed[b.Service] {
 			p.failf("the backend %.80q is listed twice; add its weights up", b.Service)
 		}
-		listed[b.Service], total = true, total+b.Weight
+		listed[b.Service] = true
+		total += b.Weight
 	}
 	if total != 100 {
 		p.at("backend_services").failf("the backends' weights add up to %d; make it 100", total)
@@ -89,66 +90,5 @@ func (c *checker) backends(p place, owner string, r Route) {
 		p.at("mirror_service").failf("%.80q already serves this route; mirror to another service", r.Mirror)
 	} else if r.Mirror != "" {
 		isService(p.at("mirror_service"), r.Mirror)
-	}
-}
-
-func checkTLS(p place, tls *TLS) {
-	oneOf(p.at("peer"), tls.Peer, "off", "warn", "require")
-	if tls.Domain != "" || tls.ACME != nil || tls.Peer == "off" {
-		_, err := container.ParseServiceName(strings.TrimPrefix(tls.Domain, "*."))
-		if p.at("domain").required(tls.Domain, "example.com") && err != nil {
-			p.at("domain").failf("%.80q is not a domain; write one like example.com", tls.Domain)
-		}
-	}
-	acme := tls.ACME
-	if acme == nil {
-		return
-	}
-	p = p.at("acme")
-	if user, domain, _ := strings.Cut(acme.Email, "@"); acme.Email != "" && (user == "" || domain == "") {
-		p.at("email").failf("%.80q is not an email address; write one like admin@example.com", acme.Email)
-	}
-	p.at("directory_url").optionalURL(acme.DirectoryURL)
-	if acme.Staging && acme.DirectoryURL != "" {
-		p.at("directory_url").failf("staging and directory_url exclude each other; drop one")
-	}
-	switch known := oneOf(p.at("challenge"), acme.Challenge, "http-01", "dns-01"); {
-	case acme.Challenge == "dns-01" && acme.DNS == nil:
-		p.at("dns").failf("the dns-01 challenge needs a provider; add a dns table")
-	case known && acme.Challenge != "dns-01" && acme.DNS != nil:
-		p.at("dns").failf("the dns table is only for the dns-01 challenge; choose that, or drop the table")
-	case acme.DNS != nil:
-		checkDNSChallenge(p.at("dns"), acme.DNS)
-	}
-}
-
-func checkDNSChallenge(p place, dns *DNSChallenge) {
-	p.at("propagation_timeout_secs").positive(dns.PropagationTimeout)
-	p.at("poll_interval_secs").positive(dns.PollInterval)
-	for i, secret := range dns.Secrets {
-		p.at("secrets").index(i).secretName(secret.Value)
-	}
-	needs := func(list string, settings []Setting, keys ...string) {
-		for _, key := range keys {
-			if !slices.ContainsFunc(settings, func(s Setting) bool { return s.Key == key && s.Value != "" }) {
-				p.at(list).failf(`%s needs %s; add "%[2]s=..." to %s`, dns.Provider, key, list)
-			}
-		}
-	}
-	oneOf(p.at("provider"), dns.Provider, "cloudflare", "route53", "gcloud", "exec")
-	switch dns.Provider {
-	case "cloudflare":
-		needs("secrets", dns.Secrets, "api_token")
-		needs("config", dns.Config, "zone_id")
-	case "route53":
-		needs("secrets", dns.Secrets, "access_key_id", "secret_access_key")
-		needs("config", dns.Config, "hosted_zone_id")
-	case "gcloud":
-		needs("secrets", dns.Secrets, "access_token")
-		needs("config", dns.Config, "project", "managed_zone")
-	case "exec":
-		if len(dns.Hook) == 0 {
-			p.at("hook").failf("the exec provider has no hook; give the command that sets the record")
-		}
 	}
 }

@@ -112,7 +112,8 @@ func (c *checker) hostPorts() {
 	// A bound port also takes the wildcard addresses that cover its own.
 	bound, wildcards, total := map[socket]string{}, map[socket]string{}, 0
 	for _, s := range c.Services {
-		if total += len(s.Ports); total > maxPorts {
+		total += len(s.Ports)
+		if total > maxPorts {
 			c.at("services", s.Name, "ports").failf("the app publishes more than %d ports; use the host's network", maxPorts)
 			return
 		}
@@ -129,7 +130,8 @@ func (c *checker) hostPorts() {
 			}
 			own := socket{port.HostIP, port.Host, port.Protocol}
 			all, family := own, own
-			if all.address = (netip.Addr{}); own.address.Is4() {
+			all.address = netip.Addr{}
+			if own.address.Is4() {
 				family.address = netip.IPv4Unspecified()
 			} else if own.address.Is6() {
 				family.address = netip.IPv6Unspecified()

@@ -225,7 +225,8 @@ func checkCron(p place, cron Cron) {
 }
 
 func checkTraining(p place, job TrainingJob) {
-	switch p.at("ranks").atLeast(job.Ranks, 0); {
+	p.at("ranks").atLeast(job.Ranks, 0)
+	switch {
 	case job.Ranks == 0 || job.GPUs < 0:
 		p.at("gpus").atLeast(job.GPUs, 1)
 	case job.GPUs%job.Ranks != 0:

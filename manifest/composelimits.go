@@ -4,18 +4,16 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"slices"
-
-	"github.com/compose-spec/compose-go/v2/types"
+	"strings"
 
 	"yoq/internal/container"
 	"yoq/internal/size"
-	"yoq/manifest/internal/compose"
 )
 
 // either parses a setting that has a key of its own and another under deploy.resources. It is zero if neither is set.
-func either[N int64 | float32, T any](s composeService, key string, value N, deployKeys []string, deployValue N, parse func(string) (T, error)) (result T) {
-	at, deployAt := s.at(key), s.at("deploy", "resources").Key(deployKeys...)
+func either[N int64 | float32, T any](s composeService, key string, value N, deployKey string, deployValue N,
+	parse func(string) (T, error)) (result T) {
+	at, deployAt := s.at(key), s.at("deploy", "resources").Key(strings.Split(deployKey, ".")...)
 	switch {
 	case value == 0 && deployValue == 0:
 		return result
@@ -35,9 +33,9 @@ func either[N int64 | float32, T any](s composeService, key string, value N, dep
 // limits are none by default, as in Docker.
 func (s composeService) limits() (memory, pids int64, cpus float64) {
 	c, deploy := s.config, orZero(orZero(s.config.Deploy).Resources.Limits)
-	memory = either(s, "mem_limit", max(int64(c.MemLimit), 0), []string{"limits", "memory"}, int64(deploy.MemoryBytes), container.ParseMemory)
-	pids = either(s, "pids_limit", c.PidsLimit, []string{"limits", "pids"}, deploy.Pids, container.ParsePids)
-	cpus = either(s, "cpus", c.CPUS, []string{"limits", "cpus"}, float32(deploy.NanoCPUs), container.ParseCPUs)
+	memory = either(s, "mem_limit", max(int64(c.MemLimit), 0), "limits.memory", int64(deploy.MemoryBytes), container.ParseMemory)
+	pids = either(s, "pids_limit", c.PidsLimit, "limits.pids", deploy.Pids, container.ParsePids)
+	cpus = either(s, "cpus", c.CPUS, "limits.cpus", float32(deploy.NanoCPUs), container.ParseCPUs)
 	if c.CPUQuota > 0 {
 		share, err := container.ParseCPUs(fmt.Sprint(float64(c.CPUQuota) / float64(cmp.Or(c.CPUPeriod, 100_000))))
 		if err != nil {
@@ -53,8 +51,8 @@ func (s composeService) limits() (memory, pids int64, cpus float64) {
 
 func (s composeService) reservations() (milliCPUs, megabytes int64) {
 	deploy := orZero(orZero(s.config.Deploy).Resources.Reservations)
-	cpus := either(s, "", 0, []string{"reservations", "cpus"}, float32(deploy.NanoCPUs), container.ParseCPUs)
-	memory := either(s, "mem_reservation", int64(s.config.MemReservation), []string{"reservations", "memory"}, int64(deploy.MemoryBytes), size.Parse)
+	cpus := either(s, "", 0, "reservations.cpus", float32(deploy.NanoCPUs), container.ParseCPUs)
+	memory := either(s, "mem_reservation", int64(s.config.MemReservation), "reservations.memory", int64(deploy.MemoryBytes), size.Parse)
 	return cmp.Or(int64(math.Round(cpus*1000)), 1000), cmp.Or((memory+1<<20-1)>>20, 256)
 }
 
@@ -76,45 +74,4 @@ func (s composeService) ulimits() (ulimits []string) {
 		ulimits = append(ulimits, fmt.Sprintf("%s=%d:%d", name, cmp.Or(config.Single, config.Soft), cmp.Or(config.Single, config.Hard)))
 	}
 	return ulimits
-}
-
-func (s composeService) gpu() *GPU {
-	var gpu GPU
-	add := func(at compose.Path, request types.DeviceRequest) {
-		switch {
-		case request.Count != 0 && len(request.IDs) > 0:
-			s.Errorf(at.Key("count"), "device_ids is set too; keep one of them")
-		case request.Count < -1:
-			s.Errorf(at.Key("count"), "%d is negative; write a number, or all", request.Count)
-		case request.Count == -1 || gpu.Count == -1:
-			gpu.Count, gpu.Devices = -1, nil
-		default:
-			gpu.Count += int(request.Count) + len(request.IDs)
-			gpu.Devices = append(gpu.Devices, request.IDs...)
-			if len(gpu.Devices) > 0 && gpu.Count > len(gpu.Devices) {
-				s.Warnf(at, "a count has no effect beside another request's device_ids; name all the devices")
-			}
-		}
-		gpu.Share = cmp.Or(request.Options["share"], gpu.Share)
-		for key := range request.Options {
-			if key != "share" {
-				s.Warnf(at.Key("options"), "of these only share has an effect; remove the others")
-			}
-		}
-	}
-	for _, request := range s.config.Gpus {
-		add(s.at("gpus").Item(""), request)
-	}
-	for _, request := range orZero(orZero(s.config.Deploy).Resources.Reservations).Devices {
-		at := s.at("deploy", "resources", "reservations", "devices").Item("")
-		if request.Driver == "nvidia" || slices.Contains(request.Capabilities, "gpu") {
-			add(at, request)
-		} else {
-			s.Warnf(at.Key("capabilities"), "only GPUs can be reserved, so this device is not passed in; list it under the service's devices")
-		}
-	}
-	if gpu.Count == 0 {
-		return nil
-	}
-	return &gpu
 }

@@ -77,7 +77,8 @@ func (s composeService) origin(path []string) compose.Path {
 		return s.at(key).Item(name)
 	default:
 		lists := map[string][]string{
-			"depends_on": service.DependsOn, "cap_add": service.CapAdd, "cap_drop": service.CapDrop, "dns": service.DNS, "dns_search": service.DNSSearch,
+			"depends_on": service.DependsOn, "cap_add": service.CapAdd, "cap_drop": service.CapDrop,
+			"dns": service.DNS, "dns_search": service.DNSSearch,
 		}
 		if list := lists[key]; list != nil {
 			return s.at(key).Item(list[i])

@@ -121,7 +121,8 @@ func (s composeService) configs() (binds []Mount, files []File, stored []ConfigU
 		case config.File != "" && config.Content+config.Environment != "":
 			s.Errorf(configAt, "a config has one source; keep one of file, content and environment")
 		case config.File != "":
-			if s.warnIfMissing(configAt.Key("file"), config.File); access != (Access{}) {
+			s.warnIfMissing(configAt.Key("file"), config.File)
+			if access != (Access{}) {
 				s.Warnf(at, "uid, gid and mode have no effect, as the file is mounted as it is; change them on the host")
 			}
 			binds = append(binds, Mount{Kind: BindMount, Source: config.File, Target: fileTarget("/", use), ReadOnly: true})

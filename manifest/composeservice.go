@@ -49,6 +49,7 @@ func (s composeService) asCron() Cron {
 
 func (s composeService) warnOfServiceKeys(reason string) {
 	c, deploy := s.config, orZero(s.config.Deploy)
+	reserved := orZero(deploy.Resources.Reservations)
 	restart, _ := s.restart()
 	for key, set := range map[string]bool{
 		"ports":                         len(c.Ports) > 0,
@@ -60,7 +61,7 @@ func (s composeService) warnOfServiceKeys(reason string) {
 		"deploy.restart_policy":         restart != Never && deploy.RestartPolicy != nil,
 		"deploy.replicas":               deploy.Replicas != nil && *deploy.Replicas != 1,
 		"deploy.update_config":          deploy.UpdateConfig != nil,
-		"deploy.resources.reservations": orZero(deploy.Resources.Reservations).NanoCPUs != 0 || orZero(deploy.Resources.Reservations).MemoryBytes != 0,
+		"deploy.resources.reservations": reserved.NanoCPUs != 0 || reserved.MemoryBytes != 0,
 	} {
 		if set {
 			s.Warnf(s.at(strings.Split(key, ".")...), "has no effect, as %s; remove it", reason)
@@ -127,7 +128,8 @@ func (s composeService) restart() (_ Restart, limit int) {
 		policy = container.RestartPolicy{Limit: int(orZero(config.MaxAttempts))}
 		switch config.Condition {
 		case "", "any", "always", "unless-stopped":
-			if policy.When = container.Always; policy.Limit != 0 {
+			policy.When = container.Always
+			if policy.Limit != 0 {
 				s.Warnf(s.at("deploy", "restart_policy", "max_attempts"), "bounds only on-failure, so restarts are unlimited; change the condition")
 			}
 		case "on-failure":

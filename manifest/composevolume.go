@@ -49,7 +49,8 @@ func (s composeService) mount(config types.ServiceVolumeConfig) (_ Mount, ok boo
 			s.Errorf(at, "%.80q is a Windows path; write one of this machine", m.Source)
 			return m, false
 		}
-		if m.Source = filepath.Clean(m.Source); path.Base(m.Source) == "docker.sock" {
+		m.Source = filepath.Clean(m.Source)
+		if path.Base(m.Source) == "docker.sock" {
 			s.Warnf(at, "yoq does not serve Docker's API, so the service will not find yoq's containers there; remove it")
 			m.Create = false // A directory in its place would keep Docker from starting.
 		} else if !m.Create {
@@ -160,7 +161,8 @@ func (c *composeApp) applyDriverOptions(v *Volume, config types.VolumeConfig) {
 			c.Errorf(at, "a bind names no directory; set device")
 			return
 		}
-		if v.Driver, v.Path = HostDriver, paths.ExpandUser(device); !filepath.IsAbs(v.Path) {
+		v.Driver, v.Path = HostDriver, paths.ExpandUser(device)
+		if !filepath.IsAbs(v.Path) {
 			v.Path = filepath.Join(c.WorkingDir, v.Path)
 		}
 		if slices.ContainsFunc(options, func(o string) bool { return o != "bind" && o != "rbind" && o != "rw" }) {

@@ -89,12 +89,12 @@ func (s composeService) buildContexts() (contexts map[string]string) {
 	for name, value := range s.config.Build.AdditionalContexts {
 		at := s.at("build", "additional_contexts", name)
 		if other, ok := strings.CutPrefix(value, types.ServicePrefix); ok {
-			config, enabled := s.Services[other]
-			if disabled, ok := s.DisabledServices[other]; ok {
-				config, enabled = disabled, true
-			}
-			if !enabled && !declared(s.composeApp, at, "service", other, s.Services) {
-				continue
+			config, disabled := s.DisabledServices[other]
+			if !disabled {
+				if !declared(s.composeApp, at, "service", other, s.Services) {
+					continue
+				}
+				config = s.Services[other]
 			}
 			config.Name = other
 			value = "docker-image://" + composeService{s.composeApp, config}.image()

@@ -68,11 +68,13 @@ func (in *interpolator) line(line string, number int) (string, error) {
 		fallback, rest, _ = strings.Cut(tail, "}")
 		value, set := in.lookup(name)
 		if !set && fallback == "" {
-			warnf("the variable %.80[1]s is not set, and gives nothing; set it, write ${%.80[1]s:-default}, or leave it to the container with $${%.80[1]s}", name)
+			warnf("the variable %.80[1]s is not set, and gives nothing; "+
+				"set it, write ${%.80[1]s:-default}, or leave it to the container with $${%.80[1]s}", name)
 		} else if !set {
 			value = strings.ReplaceAll(fallback[len(":-"):], "$$", "$")
 		}
-		if in.added += len(value); in.added > maxExpansion {
+		in.added += len(value)
+		if in.added > maxExpansion {
 			return "", errExpansion
 		}
 		out.WriteString(value)

@@ -61,7 +61,8 @@ func ParseSnapshot(data []byte) (*App, error) {
 	strict := json.NewDecoder(bytes.NewReader(data))
 	strict.DisallowUnknownFields()
 	if err := strict.Decode(new(Snapshot)); err != nil {
-		app.Warnings = append(app.Warnings, Problem{Message: fmt.Sprintf("%.200s, which has no effect; drop it", strings.TrimPrefix(err.Error(), "json: "))})
+		unknown := strings.TrimPrefix(err.Error(), "json: ")
+		app.Warnings = append(app.Warnings, Problem{Message: fmt.Sprintf("%.200s, which has no effect; drop it", unknown)})
 	}
 
 	var invalid Invalid
@@ -74,7 +75,8 @@ func ParseSnapshot(data []byte) (*App, error) {
 	app.normalize()
 	app.check(into(&invalid.Errors))
 	app.advise(into(&app.Warnings))
-	if invalid.Warnings = app.Warnings; invalid.Errors != nil {
+	if invalid.Errors != nil {
+		invalid.Warnings = app.Warnings
 		return nil, &invalid
 	}
 	return app, nil
@@ -147,7 +149,8 @@ func (s *Snapshot) complete(p place) {
 		w.complete(p.at(list, w.Name))
 		for _, m := range w.Volumes {
 			if m.Kind == NamedMount && !declared[m.Source] {
-				s.Volumes, declared[m.Source] = append(s.Volumes, Volume{Name: m.Source, Driver: LocalDriver}), true
+				s.Volumes = append(s.Volumes, Volume{Name: m.Source, Driver: LocalDriver})
+				declared[m.Source] = true
 			}
 		}
 	}

@@ -24,7 +24,8 @@ func (src Source) locate() (Source, error) {
 	if len(named) == 0 {
 		dir := cmp.Or(src.ProjectDir, ".")
 		var env map[string]string
-		if src.searchDir = dir; src.Compose || !isPresent(filepath.Join(dir, DefaultFile)) {
+		src.searchDir = dir
+		if src.Compose || !isPresent(filepath.Join(dir, DefaultFile)) {
 			env = compose.Environment(dir, src.EnvFiles)
 		}
 		list := env["COMPOSE_FILE"]

@@ -61,7 +61,8 @@ func (p place) between(n, least, most int) {
 
 func (p place) secretName(name string) {
 	err := container.CheckSecretName(name)
-	if p.fail(err); err == nil && strings.Contains(name, "/") { // Such a name is another app's.
+	p.fail(err)
+	if err == nil && strings.Contains(name, "/") { // Such a name is another app's.
 		p.failf("bad secret name %.80q; leave out the slash", name)
 	}
 }

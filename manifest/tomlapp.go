@@ -98,7 +98,8 @@ func (t *table) declareVolumes() {
 			}
 			n, _ := t.find([]string{list, w.Name, "volumes", fmt.Sprint(i)})
 			t.warnf(n, "the volume %q is not declared, and is taken as local; %s", m.Source, remedy)
-			t.app.Volumes, declared[m.Source] = append(t.app.Volumes, Volume{Name: m.Source, Driver: LocalDriver}), true
+			t.app.Volumes = append(t.app.Volumes, Volume{Name: m.Source, Driver: LocalDriver})
+			declared[m.Source] = true
 		}
 	}
 }
@@ -109,10 +110,7 @@ func (t *table) secret(name string) Secret {
 		s.File = t.expectedPath(n, n.text, "create it before `yoq up`")
 	}
 	if value, set := t.lookup(s.Variable); set {
-		if t.app.Environment == nil {
-			t.app.Environment = map[string]string{}
-		}
-		t.app.Environment[s.Variable] = value
+		put(&t.app.Environment, s.Variable, value)
 	} else if s.Variable != "" {
 		t.warnf(t.fields["variable"], "the secret's variable is not set; give its name, with no $, and export it before `yoq up`")
 	}

@@ -74,10 +74,7 @@ func (t *table) assignments(key string) (texts []string) {
 
 func (t *table) mapping(key string) (m map[string]string) {
 	for _, s := range t.settings(key) {
-		if m == nil {
-			m = map[string]string{}
-		}
-		m[s.Key] = s.Value
+		put(&m, s.Key, s.Value)
 	}
 	return m
 }

@@ -39,21 +39,19 @@ func (t *table) route(name, owner string) Route {
 		BreakerThreshold:   t.int("circuit_breaker_threshold", 3), BreakerTimeoutMS: t.int("circuit_breaker_timeout_ms", 30000),
 	}
 	for _, method := range t.strings("match_methods") {
-		r.Methods = append(r.Methods, MethodMatch{strings.ToUpper(method)})
+		r.Methods = append(r.Methods, MethodMatch{method})
 	}
 	for _, header := range t.settings("match_headers") {
-		r.Headers = append(r.Headers, HeaderMatch{strings.ToLower(header.Key), header.Value})
+		r.Headers = append(r.Headers, HeaderMatch{header.Key, header.Value})
 	}
 	for i, backend := range t.settings("backend_services") {
 		weight, err := strconv.ParseInt(backend.Value, 10, 32)
-		if list := t.fields["backend_services"]; err != nil {
-			t.failf(list.children[i], `the weight %.80q is not a whole number; write "service=percent"`, backend.Value)
+		if err != nil {
+			t.failf(t.fields["backend_services"].children[i], `the weight %.80q is not a whole number; write "service=percent"`, backend.Value)
 		}
 		r.Backends = append(r.Backends, Backend{backend.Key, int(weight)})
 	}
-	if r.Backends == nil {
-		r.Backends = []Backend{{owner, 100}}
-	}
+	r.complete(owner)
 	return r
 }
 

@@ -183,7 +183,8 @@ func (t *table) alerts() *Alerts {
 		GPUTemperatureC: t.number("gpu_temperature_c"), GPUPercent: t.number("gpu_percent"), GPUECCErrors: t.number("gpu_ecc_errors"),
 		Interval: t.duration("interval", 0), Severity: t.string("severity", ""),
 	}
-	if count := t.int("restart_count", 0); t.fields["restart_count"] != nil {
+	count := t.int("restart_count", 0)
+	if t.fields["restart_count"] != nil {
 		a.RestartCount = &count
 	}
 	return a

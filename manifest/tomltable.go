@@ -186,10 +186,7 @@ func (t *table) duration(key string, fallback time.Duration) Duration {
 }
 
 func (t *table) durationOrZero(key string) Duration {
-	if d := t.optionalDuration(key); d != nil {
-		return *d
-	}
-	return 0
+	return orZero(t.optionalDuration(key))
 }
 
 func (t *table) optionalDuration(key string) *Duration {

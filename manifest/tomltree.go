@@ -42,7 +42,8 @@ const (
 )
 
 func (n *node) add(child *node) *node {
-	if n.children = append(n.children, child); n.kind == unstable.Table {
+	n.children = append(n.children, child)
+	if n.kind == unstable.Table {
 		if n.fields == nil {
 			n.fields = map[string]*node{}
 		}
@@ -162,7 +163,8 @@ func (b *treeBuilder) header(e *unstable.Node) *node {
 		case last && e.Kind == unstable.ArrayTable && n.madeBy == byArrayHeader:
 			return n.add(fresh)
 		case n == nil:
-			if parent = parent.add(fresh); !last {
+			parent = parent.add(fresh)
+			if !last {
 				fresh.madeBy = byLongerHeader
 			}
 		case last && e.Kind == unstable.Table && n.madeBy == byLongerHeader:

@@ -30,7 +30,8 @@ func (t *table) workload(name string) Workload {
 	if pull := t.string("pull", ""); pull != "missing" {
 		w.Pull = pull
 	}
-	if w.Entrypoint = t.strings("entrypoint"); t.fields["entrypoint"] != nil {
+	w.Entrypoint = t.strings("entrypoint")
+	if t.fields["entrypoint"] != nil {
 		w.Entrypoint = notNull(w.Entrypoint)
 	}
 	if mode := asFlag(t, "network", container.ParseNetworkMode); mode != container.Bridge {
@@ -127,7 +128,8 @@ func (t *table) env(workload string) []string {
 			t.app.setOrigin(workload, "env."+name, file, 0)
 			t.envBytes += len(variable) + 16 // with the string's header
 		}
-		if lists = append(lists, env); t.envBytes > maxEnvBytes {
+		lists = append(lists, env)
+		if t.envBytes > maxEnvBytes {
 			t.failf(n, "env files add more than %d MiB to the app; mount large values as files", maxEnvBytes>>20)
 		}
 	}

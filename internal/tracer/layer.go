@@ -45,7 +45,9 @@ func (l *layer) note(name string) {
 	if l.seen[name] || l.gap != nil {
 		return
 	}
-	if l.seen[name], l.bytes = true, l.bytes+len(name); l.bytes > maxBytes {
+	l.seen[name] = true
+	l.bytes += len(name)
+	if l.bytes > maxBytes {
 		l.gap = fmt.Errorf("it looked at more than %d MiB of paths", maxBytes>>20)
 	}
 }
@@ -55,7 +57,8 @@ func (l *layer) noteListing(dir *tree.Node) { l.note(strings.TrimSuffix(dir.Path
 func (l *layer) noteAllBeneath(dir *tree.Node) error {
 	l.noteListing(dir)
 	return l.files.Each(dir, nil, func(n *tree.Node) error {
-		if l.note(n.Path); n.IsDir() {
+		l.note(n.Path)
+		if n.IsDir() {
 			return l.noteAllBeneath(n)
 		}
 		return nil
@@ -78,7 +81,8 @@ func (l *layer) mirror(dir *tree.Node, name string) (uint64, error) {
 	} else if len(xattrs) > 0 {
 		return 0, l.noteAllBeneath(n)
 	}
-	l.ids[n.Path], l.dirs = uint64(len(l.dirs)), append(l.dirs, n)
+	l.ids[n.Path] = uint64(len(l.dirs))
+	l.dirs = append(l.dirs, n)
 	return l.ids[n.Path], nil
 }
 
@@ -93,7 +97,8 @@ func (l *layer) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *f
 	}
 	*out = fuse.EntryOut{NodeId: id}
 	out.SetEntryTimeout(forever)
-	if out.SetAttrTimeout(forever); id != 0 {
+	out.SetAttrTimeout(forever)
+	if id != 0 {
 		out.Attr = l.attributes(id)
 	}
 	return fuse.OK

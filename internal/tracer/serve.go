@@ -29,12 +29,12 @@ func Serve() error {
 		} else if err != nil {
 			return err
 		}
-		if files := control.TakeAll(); len(files) == 2 {
-			// A failure closes both, so the container and its launcher learn of it.
-			go func() { _ = serveLayer(files[0], files[1]) }()
-		} else {
+		files := control.TakeAll()
+		if len(files) != 2 {
 			return errors.New("the tracer has run out of descriptors")
 		}
+		// A failure closes both, so the container and its launcher learn of it.
+		go func() { _ = serveLayer(files[0], files[1]) }()
 	}
 }
 

@@ -75,7 +75,8 @@ func (t *Tracer) start() error {
 // Close ends the process, if there is one.
 func (t *Tracer) Close() {
 	if t.cmd != nil {
-		_, _ = t.control.Close(), t.cmd.Wait() // Each layer has had its own verdict.
+		_ = t.control.Close()
+		_ = t.cmd.Wait() // Each layer has had its own verdict.
 	}
 }
 
@@ -96,7 +97,8 @@ func (t *Tracer) Mount(dir string, layers []string) (*Mounted, error) {
 	defer unix.Close(device)
 	if err := t.start(); err != nil {
 		return nil, err
-	} else if err := mount(dir, device); err != nil {
+	}
+	if err := mount(dir, device); err != nil {
 		return nil, err
 	}
 	conn, far, err := fdpass.Pair()
@@ -124,7 +126,8 @@ func mount(dir string, device int) error {
 	return os.NewSyscallError("mount FUSE", unix.Mount(ProcessName, dir, "fuse", unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV, options))
 }
 
-// Finish is for when the container has ended. After an error, that may have been refused files that are there.
+// Finish returns the trace, once the container has ended. An error means that the
+// container may have been refused files that are there, so its work is not to be used.
 func (m *Mounted) Finish() (Trace, error) {
 	defer m.conn.Close()
 	_ = m.conn.CloseWrite() // If that fails, so will the reads.
@@ -133,7 +136,8 @@ func (m *Mounted) Finish() (Trace, error) {
 	paths, pathsErr := readList(reply)
 	if gapsErr != nil || pathsErr != nil {
 		return Trace{}, errors.New("the tracer has died; build again, or with --cache=strict")
-	} else if len(gaps) > 0 {
+	}
+	if len(gaps) > 0 {
 		return Trace{Gap: errors.New(gaps[0])}, nil
 	}
 	return Trace{Paths: paths}, nil

@@ -53,7 +53,8 @@ func entryOf(n *tree.Node, layered bool) (*entry, error) {
 		e.text, err = os.Readlink(n.Host)
 		e.host = ""
 	case e.is(unix.S_IFREG):
-		if e.size = n.Stat.Size; n.Stat.Nlink > 1 {
+		e.size = n.Stat.Size
+		if n.Stat.Nlink > 1 {
 			e.inode = n.Stat.Ino ^ n.Stat.Dev<<40
 		}
 	case !e.is(unix.S_IFDIR):
@@ -160,7 +161,8 @@ func (s *Set) put(e *entry, replace bool) (string, error) {
 		maps.DeleteFunc(s.entries, func(name string, _ *entry) bool { return strings.HasPrefix(name, e.name+"/") })
 	}
 	e.fresh = !wasDir || old.fresh
-	s.entries[e.name], s.changed = e, true
+	s.entries[e.name] = e
+	s.changed = true
 	return e.name, nil
 }
 

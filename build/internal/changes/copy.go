@@ -33,7 +33,8 @@ func (c Copy) owner() Owner {
 }
 
 func (c Copy) adjust(e *entry, name string) *entry {
-	if e.name = name; c.Owner != nil {
+	e.name = name
+	if c.Owner != nil {
 		e.owner = *c.Owner
 	}
 	if c.Chmod != nil && !e.is(unix.S_IFLNK) {

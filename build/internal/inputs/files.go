@@ -97,7 +97,8 @@ func OfLayer(r io.Reader, each func(*tar.Header) (io.Writer, error)) (List, erro
 		if err == nil && each != nil {
 			to, err = each(header)
 		}
-		if h.Reset(); err == nil {
+		if err == nil {
+			h.Reset()
 			_, err = io.CopyBuffer(io.MultiWriter(h, to), archive, buffer)
 		}
 		if err != nil {

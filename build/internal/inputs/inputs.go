@@ -60,7 +60,10 @@ func Join(lists ...List) List {
 const format = "yoq inputs 1\n"
 
 func (item Item) appendTo(out []byte) []byte {
-	return append(append(append(append(out, byte(item.Kind)), item.Sum[:]...), item.Name...), 0)
+	out = append(out, byte(item.Kind))
+	out = append(out, item.Sum[:]...)
+	out = append(out, item.Name...)
+	return append(out, 0)
 }
 
 // Key returns the list's digest, in hex.
@@ -139,14 +142,12 @@ func hiddenBy(above map[string]Kind, name string) bool {
 	return false
 }
 
-// Explain says how l differs from an earlier list, and in how many items. The
-// text is "" if it does not. Files beneath dir are named from there.
-func (l List) Explain(earlier List, dir string) (text string, count int) {
-	type difference struct {
-		Item
-		verb string
-	}
-	var found []difference
+type difference struct {
+	Item
+	verb string
+}
+
+func (l List) differences(earlier List) (found []difference) {
 	for len(l) > 0 || len(earlier) > 0 {
 		switch {
 		case len(earlier) == 0 || len(l) > 0 && l[0].Name < earlier[0].Name:
@@ -162,6 +163,13 @@ func (l List) Explain(earlier List, dir string) (text string, count int) {
 			l, earlier = l[1:], earlier[1:]
 		}
 	}
+	return found
+}
+
+// Explain says how l differs from an earlier list, and in how many items. The
+// text is "" if it does not. Files beneath dir are named from there.
+func (l List) Explain(earlier List, dir string) (text string, count int) {
+	found := l.differences(earlier)
 	if len(found) == 0 {
 		return "", 0
 	}

@@ -48,7 +48,8 @@ func (t *Tree) Describe(paths []string) (inputs.List, error) {
 		switch {
 		case err != nil:
 		case strings.HasSuffix(name, "/"):
-			if item.Kind = inputs.Listing; n.IsDir() {
+			item.Kind = inputs.Listing
+			if n.IsDir() {
 				list, err = t.appendEntries(list, n, paths)
 			}
 		case n.IsDir():

@@ -49,7 +49,8 @@ func Endpoints(host string) ([]Endpoint, error) {
 		}
 		u, err := url.Parse(address)
 		if err != nil || u.Host == "" || u.User != nil || (u.Scheme != "https" && u.Scheme != "http") {
-			return nil, fmt.Errorf("%s has a bad entry; write https://mirror.example or ghcr.io=https://mirror.example, without a password", mirrorsVariable)
+			return nil, fmt.Errorf("%s has a bad entry; "+
+				"write https://mirror.example or ghcr.io=https://mirror.example, without a password", mirrorsVariable)
 		}
 		if CanonicalHost(of) == host {
 			mirror := origin

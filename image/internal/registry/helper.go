@@ -60,7 +60,8 @@ func (s helperStore) Get(key string) (types.AuthConfig, error) {
 }
 
 func (s helperStore) Store(auth types.AuthConfig) error {
-	if err := client.Store(s.helper, &helpers.Credentials{ServerURL: auth.ServerAddress, Username: auth.Username, Secret: auth.Password}); err != nil {
+	secret := &helpers.Credentials{ServerURL: auth.ServerAddress, Username: auth.Username, Secret: auth.Password}
+	if err := client.Store(s.helper, secret); err != nil {
 		return err
 	}
 	return s.file.Store(types.AuthConfig{ServerAddress: auth.ServerAddress})

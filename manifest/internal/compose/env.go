@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"maps"
 	"os"
 	"path/filepath"
@@ -46,7 +47,8 @@ func (p *Project) substitute(text string, start Position, find lookup, expand fu
 	err := guard(func() error {
 		return expand(func(name string) (string, bool) {
 			value, set := find(name)
-			if unset[name] = !set; !p.spend(start, cost{1, len(value)}) {
+			unset[name] = !set
+			if !p.spend(start, cost{1, len(value)}) {
 				return "", true
 			}
 			return value, set
@@ -93,7 +95,7 @@ type variableUse struct {
 	plain, required bool
 }
 
-func variableUses(text string) func(yield func(variableUse) bool) {
+func variableUses(text string) iter.Seq[variableUse] {
 	return func(yield func(variableUse) bool) {
 		parts := strings.Split(strings.ReplaceAll(text, "$$", " "), "$")
 		line := strings.Count(parts[0], "\n")
@@ -161,7 +163,8 @@ func (p *Project) resolveVariables(s *types.ServiceConfig, env types.Mapping) {
 	for _, file := range s.EnvFiles {
 		at := at.Key("env_file").Item(file.Path)
 		if _, err := os.Stat(file.Path); errors.Is(err, fs.ErrNotExist) {
-			if p.Files = append(p.Files, file.Path); file.Required {
+			p.Files = append(p.Files, file.Path)
+			if file.Required {
 				p.Errorf(at, "%s does not exist; create it, or set required: false", p.display(file.Path))
 			}
 			continue

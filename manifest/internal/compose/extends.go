@@ -37,7 +37,8 @@ func (p *Project) extend(m model, name string, s *scope, busy map[*definition]bo
 				known = append(known, id.name)
 			}
 		}
-		p.errorAt(n.at, "services.%s.extends: unknown service %q; %s", name, ref.Service, p.Suggest(ref.Service, known, "define it, or name its file"))
+		advice := p.Suggest(ref.Service, known, "define it, or name its file")
+		p.errorAt(n.at, "services.%s.extends: unknown service %q; %s", name, ref.Service, advice)
 		d.damaged = true
 		return
 	}

@@ -32,7 +32,8 @@ func (p *Project) spend(at Position, c cost) bool {
 	p.used = cost{p.used.values + c.values, p.used.bytes + c.bytes}
 	if p.used.exceeded() {
 		p.Partial = true
-		p.errorAt(at, "the project expands beyond the limit of %d values or %d MiB; look for aliases, variables or includes that multiply each other", maxValues, maxBytes>>20)
+		p.errorAt(at, "the project expands beyond the limit of %d values or %d MiB; "+
+			"look for aliases, variables or includes that multiply each other", maxValues, maxBytes>>20)
 	}
 	return !p.used.exceeded()
 }

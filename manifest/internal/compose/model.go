@@ -143,7 +143,8 @@ func (p *Project) include(m model, document *node, s *scope) {
 		}
 		var config types.IncludeConfig
 		if err := guard(func() error { return decode(value, &config) }); err != nil || len(config.Path) == 0 {
-			if p.Partial = true; !r.failed {
+			p.Partial = true
+			if !r.failed {
 				p.errorAt(item.at, "include: no file is named; set path")
 			}
 			continue

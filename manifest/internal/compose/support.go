@@ -82,7 +82,8 @@ func consequence(pattern, value string) string {
 		if strings.HasSuffix(value, "unconfined") || strings.HasSuffix(value, "disable") || strings.HasSuffix(value, "false") {
 			return "the container is confined like any other; use cap_add and devices for what it needs"
 		}
-		return less("only the default system call filter applies, with no AppArmor or SELinux policy", "use cap_drop and read_only, and run it rootless")
+		return less("only the default system call filter applies, with no AppArmor or SELinux policy",
+			"use cap_drop and read_only, and run it rootless")
 	case "userns_mode":
 		if value == "host" {
 			return "the container has a user namespace like any other; remove it"

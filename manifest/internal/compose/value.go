@@ -138,13 +138,18 @@ func (r *valueReader) refuse(n *node, t reflect.Type, at Path, cause error) (any
 		what = strconv.Quote(n.text[:min(len(n.text), 80)])
 	}
 	because := ""
-	// A message about Go's types would not help.
-	if cause != nil && !slices.ContainsFunc([]string{"wrong type", "invalid type", "value type", "got "}, func(s string) bool { return strings.Contains(cause.Error(), s) }) {
+	if cause != nil && !namesGoTypes(cause) {
 		because = " (" + rootCause(cause) + ")"
 	}
 	r.errorAt(n.at, "%s: %s is not valid%s; write %s", at, what, because, syntax(t))
 	r.failed = true
 	return nil, false
+}
+
+// namesGoTypes tells the errors that would not help a user.
+func namesGoTypes(err error) bool {
+	signs := []string{"wrong type", "invalid type", "value type", "got "}
+	return slices.ContainsFunc(signs, func(sign string) bool { return strings.Contains(err.Error(), sign) })
 }
 
 func (r *valueReader) fields(n *node, t reflect.Type, at Path) map[string]any {
