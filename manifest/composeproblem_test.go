@@ -148,3 +148,17 @@ func TestComposeLocatesBadBytes(t *testing.T) {
 		}
 	}
 }
+
+func TestComposeNamesWhatIsHardToSee(t *testing.T) {
+	for text, want := range map[string]string{
+		"services:\n\tweb: {image: web}\n":                 "line 2 is indented with a tab",
+		"name:\u00a0shop\nservices: {web: {image: web}}\n": "line 1 has a no-break space",
+		"name: магазин\nservices: {web: {image: web}}\n":   `the name "магазин" is ignored`,
+	} {
+		enterProject(t, "-- compose.yaml --\n"+text)
+		errs, warnings := composeProblems(t, Source{})
+		if got := slices.Concat(errs, warnings); len(got) != 1 || !strings.Contains(got[0].Message, want) {
+			t.Errorf("%q: got %v, want %q", text, got, want)
+		}
+	}
+}

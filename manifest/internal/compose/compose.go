@@ -138,9 +138,14 @@ func (p *Project) projectName(documents []*node) string {
 		return cmp.Or(normalizeName(name), "app")
 	}
 	for _, document := range slices.Backward(documents) {
-		if n := document.child("name"); n != nil && n.kind == scalar && p.interpolate(n, p.Environment) && normalizeName(n.text) != "" {
-			return normalizeName(n.text)
+		n := document.child("name")
+		if n == nil || n.kind != scalar || !p.interpolate(n, p.Environment) || n.text == "" {
+			continue
 		}
+		if name := normalizeName(n.text); name != "" {
+			return name
+		}
+		p.warnAt(n.at, "the name %.80q is ignored; write one with letters from a to z, or digits", n.text)
 	}
 	name := normalizeName(filepath.Base(p.WorkingDir))
 	if name == "" {

@@ -63,7 +63,7 @@ func (p *Project) parse(path string, from Position) []*node {
 		}
 		if err != nil {
 			line, cause := explainSyntax(err, text)
-			p.errorAt(Position{file, line}, "bad YAML: %s; check the indentation and quotes here and just above", cause)
+			p.errorAt(Position{file, line}, "bad YAML: %s; %s", cause, syntaxRemedy(text, line))
 			p.Partial = true
 			return nil
 		}
@@ -95,6 +95,20 @@ func explainSyntax(err error, text string) (line int, cause string) {
 		mark.Line = 1 + strings.Count(text[:min(mark.Index, len(text))], "\n")
 	}
 	return min(mark.Line, strings.Count(strings.TrimSuffix(text, "\n"), "\n")+1), load.Message
+}
+
+// syntaxRemedy names what an editor does not show, on the line of an error or the one above.
+func syntaxRemedy(text string, number int) string {
+	for i, line := range strings.Split(text, "\n") {
+		switch {
+		case i+1 != number && i+2 != number:
+		case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+			return fmt.Sprintf("line %d is indented with a tab, so use spaces", i+1)
+		case strings.Contains(line, "\u00a0"):
+			return fmt.Sprintf("line %d has a no-break space, so retype it as a plain one", i+1)
+		}
+	}
+	return "check the indentation and quotes here and just above"
 }
 
 func (p *Project) expand(y *yaml.Node, file string, depth int) *node {
