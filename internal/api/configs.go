@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"io"
 	"net/http"
 
 	"yoq/internal/container"
@@ -38,9 +37,11 @@ func (s *Server) getConfig(w http.ResponseWriter, r *http.Request) error {
 
 // setConfig answers once the apps that roll the config out have it.
 func (s *Server) setConfig(w http.ResponseWriter, r *http.Request) error {
-	content, err := io.ReadAll(io.LimitReader(r.Body, engine.MaxConfigSize+1))
+	content, err := readAtMost(r, engine.MaxConfigSize)
 	if err != nil {
-		return failf(http.StatusBadRequest, "read the body: %w", err)
+		return err
+	} else if len(content) > engine.MaxConfigSize {
+		return failf(http.StatusRequestEntityTooLarge, "the config is over the limit of 1 MiB; put it in a volume or the image")
 	}
 	ref, err := s.engine.SetConfig(r.Context(), r.PathValue("name"), content)
 	if err == nil {

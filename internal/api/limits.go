@@ -11,10 +11,13 @@ import (
 const (
 	maxURIBytes    = 2 << 10
 	maxHeaderBytes = 16 << 10
-	maxBodyBytes   = 8 << 20 // The largest secret fits, even if each byte is escaped.
+	maxBodyBytes   = 256 << 20 // No handler holds that much: see maxDocumentBytes.
 )
 
-var errBodyTooLarge = failure{status: http.StatusRequestEntityTooLarge, cause: errors.New("the body is over the limit of 8 MiB")}
+var errBodyTooLarge = failure{
+	status: http.StatusRequestEntityTooLarge,
+	cause:  errors.New("the body is over the limit of 256 MiB; put large data in a volume or an image"),
+}
 
 // patience is how long a client may hold a connection without using it.
 type patience struct {
@@ -52,7 +55,8 @@ func (s *Server) limitBody(w *response, r *http.Request, rt route) {
 		return // A deadline would now end net/http's watch for a hang-up, and the request with it.
 	}
 	extend := func() { _ = w.control.SetReadDeadline(time.Now().Add(s.patience.body)) }
-	if extend(); rt.stream {
+	extend()
+	if rt.stream {
 		r.Body = &steadyBody{ReadCloser: r.Body, extend: extend}
 	} else {
 		r.Body = http.MaxBytesReader(w.ResponseWriter, r.Body, maxBodyBytes)

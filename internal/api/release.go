@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"net/http"
 	"os"
@@ -27,7 +28,7 @@ func parseSnapshot(data []byte) (*manifest.App, error) {
 
 func readSnapshot(r *http.Request) (*manifest.App, app.Options, error) {
 	options, optionsErr := applyOptions(r)
-	data, err := readBody(r)
+	data, err := readJSON(r)
 	if err := cmp.Or(optionsErr, err); err != nil {
 		return nil, options, err
 	}
@@ -66,6 +67,11 @@ func (s *Server) applySnapshot(w http.ResponseWriter, r *http.Request, posted *m
 	if err := callOf(r).caller.mayRun(posted.Snapshot, options.Sensitive); err != nil {
 		return err
 	}
+	if s.cluster != nil {
+		if err := checkReplicable(posted.Snapshot); err != nil {
+			return err
+		}
+	}
 	posted.Environment = map[string]string{}
 	for _, secret := range posted.Secrets { // Only a token that may do everything has any.
 		if value, set := os.LookupEnv(secret.Variable); set {
@@ -75,6 +81,17 @@ func (s *Server) applySnapshot(w http.ResponseWriter, r *http.Request, posted *m
 	return s.release(w, r, posted.Warnings, func(ctx context.Context, m *app.Manager) (app.Release, error) {
 		return m.Apply(ctx, posted, options)
 	})
+}
+
+// checkReplicable refuses a snapshot whose release would end the leader's term. An entry of the
+// log has up to 32 MiB, and must hold the hex digits of a release and of one that it supersedes.
+func checkReplicable(s manifest.Snapshot) error {
+	const most = 7 << 20
+	stored, err := json.Marshal(s) // Defaults and escapes can make it several times what was posted.
+	if err == nil && len(stored) > most {
+		return failf(http.StatusRequestEntityTooLarge, "the snapshot is over a cluster's limit of 7 MiB as it is stored; put large data in a volume or an image")
+	}
+	return err
 }
 
 // RollbackRequest chooses a release. With a Service, that one's earlier settings are printed.

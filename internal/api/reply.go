@@ -2,17 +2,13 @@ package api
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"os"
 	"strconv"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
 
@@ -20,7 +16,6 @@ import (
 	"yoq/internal/cluster"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/state"
-	"yoq/internal/textfile"
 )
 
 // A failure is an error that says how it is to be answered.
@@ -108,63 +103,6 @@ func writeJSON[T any](w http.ResponseWriter, status int, document T) error {
 	w.WriteHeader(status)
 	_, _ = text.WriteTo(w)
 	return nil
-}
-
-// readBody returns a body that is within the route's limits, as plain UTF-8.
-func readBody(r *http.Request) ([]byte, error) {
-	data, err := io.ReadAll(r.Body)
-	if _, large := errors.AsType[*http.MaxBytesError](err); large {
-		return nil, errBodyTooLarge
-	} else if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil, failf(http.StatusRequestTimeout, "the body came too slowly; send it at once")
-	} else if err != nil {
-		return nil, failf(http.StatusBadRequest, "read the body: %w", err)
-	}
-	text := textfile.Decode(data)
-	if !utf8.ValidString(text) { // The decoder would change it without a word.
-		return nil, failf(http.StatusBadRequest, "the body is not UTF-8; convert it")
-	}
-	return []byte(strings.TrimSpace(text)), nil
-}
-
-// decode reads a JSON object. No body is an empty one.
-func decode[T any](r *http.Request) (document T, err error) {
-	data, err := readBody(r)
-	if err != nil || len(data) == 0 {
-		return document, err
-	}
-	err = json.Unmarshal(data, &document)
-	// The library's own messages quote the input, which may be a secret.
-	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return document, failf(http.StatusBadRequest, "the body is not JSON from byte %d on; send one object in UTF-8", syntax.Offset)
-	} else if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		kind, _, _ := strings.Cut(mistyped.Value, " ")
-		return document, failf(http.StatusBadRequest, "%s cannot be this %s; GET /openapi.yaml has the types", cmp.Or(mistyped.Field, "the body"), kind)
-	}
-	return document, invalid(err)
-}
-
-// queryCount reads a parameter that is a whole number above 0.
-func queryCount(r *http.Request, name string, otherwise int) (int, error) {
-	text := r.URL.Query().Get(name)
-	if text == "" {
-		return otherwise, nil
-	}
-	n, err := strconv.Atoi(text)
-	if err != nil || n < 1 {
-		return 0, failf(http.StatusBadRequest, "%s is %q; give a whole number above 0", name, clip(text))
-	}
-	return n, nil
-}
-
-// queryBool reads a parameter that is false unless it is given.
-func queryBool(r *http.Request, name string) (bool, error) {
-	query := r.URL.Query()
-	value, err := strconv.ParseBool(query.Get(name))
-	if err != nil && query.Has(name) {
-		return false, failf(http.StatusBadRequest, "%s is %q; give true or false", name, clip(query.Get(name)))
-	}
-	return value, nil
 }
 
 // clip bounds a client's text, for a log or a message.

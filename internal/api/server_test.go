@@ -236,13 +236,13 @@ func TestLimits(t *testing.T) {
 	}})
 	addr, _ := f.listen()
 	head := " HTTP/1.1\r\nHost: a\r\nConnection: close\r\nAuthorization: Bearer " + f.token + "\r\n"
-	chunked := fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", maxBodyBytes+1, strings.Repeat(" ", maxBodyBytes+1))
+	chunked := fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", maxDocumentBytes+1, strings.Repeat("1", maxDocumentBytes+1))
 	for _, c := range []struct{ request, want string }{
 		{"GET /apps" + head + "X: " + strings.Repeat("x", 16000) + "\r\n\r\n", `^HTTP/1.1 200`},
 		{"GET /apps" + head + "X: " + strings.Repeat("x", 17000) + "\r\n\r\n", `^HTTP/1.1 431.*"error"`},
 		{"GET /apps" + head + "X: " + strings.Repeat("x", 40000) + "\r\n\r\n", `^HTTP/1.1 431`},
 		{"GET /apps?" + strings.Repeat("x", 2100) + head + "\r\n", `^HTTP/1.1 400.*2 KiB`},
-		{"POST /apps/apply" + head + "Content-Length: 300000000\r\n\r\n", `^HTTP/1.1 413.*8 MiB`},
+		{"POST /apps/apply" + head + "Content-Length: 300000000\r\n\r\n", `^HTTP/1.1 413.*256 MiB`},
 		{"POST /apps/apply" + head + chunked, `^HTTP/1.1 413.*8 MiB`},
 		{"PUT /stream?" + strings.Repeat("x", 3000) + head + chunked, `^HTTP/1.1 200.*8388609`},
 		{"GET /v1/secrets/key" + head + "\r\n", `^HTTP/1.1 405.*Allow: DELETE`},
