@@ -33,12 +33,16 @@ func (j *janitor) start(s *store, log *slog.Logger) {
 		defer close(ended)
 		ticker := time.NewTicker(expireEvery)
 		defer ticker.Stop()
+		var told string // A failed write wakes us too, so the same error can come at every pause.
 		for expire := true; ctx.Err() == nil; expire = j.wait(ctx, ticker.C) {
 			var err error
 			if expire {
 				err = s.expireUploads(time.Now().Add(-uploadLifetime))
 			}
-			if err = errors.Join(err, s.sweep(ctx)); err != nil {
+			if err = errors.Join(err, s.sweep(ctx)); err == nil {
+				told = ""
+			} else if err.Error() != told {
+				told = err.Error()
 				log.Warn("free the space of deleted S3 objects", "error", err)
 			}
 		}
@@ -81,7 +85,8 @@ func (s *store) sweep(ctx context.Context) error {
 		}
 		var unread []string
 		for _, g := range batch {
-			if after = g.file; !s.readers.reading(g.content) {
+			after = g.file
+			if !s.readers.reading(g.content) {
 				unread = append(unread, g.file)
 			}
 		}
