@@ -44,13 +44,17 @@ func (s *Server) registerAgent(w http.ResponseWriter, r *http.Request) error {
 	}
 	welcome, err := s.leader.Register(registration, keyOf(r), server)
 	setTarget(r, welcome.ID+" "+registration.Address)
-	return replyWith(welcome, invalid(err))(w)
+	return replyResult(w, welcome, invalid(err))
 }
 
 func (s *Server) drainAgent(draining bool) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		id, err := s.leader.Drain(r.PathValue("id"), draining)
-		return replyWith(map[string]string{"id": id, "status": map[bool]string{true: "draining", false: "active"}[draining]}, invalid(err))(w)
+		status := "active"
+		if draining {
+			status = "draining"
+		}
+		return replyResult(w, map[string]string{"id": id, "status": status}, invalid(err))
 	}
 }
 
@@ -61,7 +65,7 @@ func (s *Server) labelAgent(w http.ResponseWriter, r *http.Request) error {
 	} else if asked.Labels == nil {
 		return failf(http.StatusBadRequest, `there are no labels; send {"labels": "key=value,…"}`)
 	}
-	return replyWith(map[string]bool{"ok": true}, invalid(s.leader.SetLabels(r.PathValue("id"), *asked.Labels)))(w)
+	return replyResult(w, map[string]bool{"ok": true}, invalid(s.leader.SetLabels(r.PathValue("id"), *asked.Labels)))
 }
 
 func (s *Server) removeAgent(w http.ResponseWriter, r *http.Request) error {
@@ -74,7 +78,7 @@ func (s *Server) heartbeat(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	pulse, err := s.leader.Heartbeat(r.PathValue("id"), keyOf(r), beat)
-	return replyWith(pulse, invalid(err))(w)
+	return replyResult(w, pulse, invalid(err))
 }
 
 func (s *Server) agentOrders(w http.ResponseWriter, r *http.Request) error {
@@ -83,7 +87,8 @@ func (s *Server) agentOrders(w http.ResponseWriter, r *http.Request) error {
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
 	defer context.AfterFunc(s.life, cancel)()
-	return replyWith(s.leader.Orders(ctx, r.PathValue("id"), keyOf(r), after))(w)
+	orders, err := s.leader.Orders(ctx, r.PathValue("id"), keyOf(r), after)
+	return replyResult(w, orders, err)
 }
 
 func (s *Server) listAssignments(w http.ResponseWriter, r *http.Request) error {
@@ -96,13 +101,14 @@ func (s *Server) listAssignments(w http.ResponseWriter, r *http.Request) error {
 
 func (s *Server) assignmentStatus(w http.ResponseWriter, r *http.Request) error {
 	told, err := decode[struct{ Status, Reason string }](r)
-	if err == nil {
-		err = invalid(s.leader.ReportStatus(r.PathValue("id"), keyOf(r), r.PathValue("assignment"), told.Status, clip(told.Reason)))
+	if err != nil {
+		return err
 	}
-	return replyWith(struct {
+	err = s.leader.ReportStatus(r.PathValue("id"), keyOf(r), r.PathValue("assignment"), told.Status, clip(told.Reason))
+	return replyResult(w, struct {
 		OK     bool   `json:"ok"`
 		Status string `json:"status"`
-	}{true, told.Status}, err)(w)
+	}{true, told.Status}, invalid(err))
 }
 
 func (s *Server) listPeers(w http.ResponseWriter, r *http.Request) error {

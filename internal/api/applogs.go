@@ -55,7 +55,8 @@ func (s *Server) followAppLogs(w http.ResponseWriter, r *http.Request) error {
 }
 
 func logOptions(r *http.Request) (o engine.LogOptions, err error) {
-	switch query := r.URL.Query(); query.Get("tail") {
+	query := r.URL.Query()
+	switch query.Get("tail") {
 	case "all":
 		o.Tail = -1
 	case "none":
@@ -64,7 +65,8 @@ func logOptions(r *http.Request) (o engine.LogOptions, err error) {
 	}
 	since, sinceErr := queryCount(r, "since", 0)
 	follow, followErr := queryBool(r, "follow")
-	o.Since, o.Follow = time.Unix(int64(since), 0), follow || !r.URL.Query().Has("follow")
+	o.Since = time.Unix(int64(since), 0)
+	o.Follow = follow || !query.Has("follow")
 	return o, cmp.Or(err, sinceErr, followErr)
 }
 

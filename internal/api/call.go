@@ -59,8 +59,10 @@ type call struct {
 	target, outcome string
 	// told is an error that the handler has answered by itself.
 	told error
-	// changes has it logged though it is not audited, and flooding keeps it out of the log.
-	changes, flooding bool
+	// changes has it logged though it is not audited.
+	changes bool
+	// quiet keeps it out of the log: it is part of a flood, or a refusal that a cluster's own parts expect.
+	quiet bool
 }
 
 type callKey struct{}
@@ -73,13 +75,13 @@ func (s *Server) admit(w *response, r *http.Request, c *call) error {
 	c.route, routeErr = s.match(r)
 	s.limitBody(w, r, c.route)
 	if err := s.checkPlain(r); err != nil {
-		c.flooding = !s.strangers.allow(r.RemoteAddr, time.Now())
+		c.quiet = !s.strangers.allow(r.RemoteAddr, time.Now())
 		return err
 	}
 	c.caller, authErr = s.authenticate(r)
 	switch headErr := checkHead(r, c.route); {
 	case authErr != nil && !s.strangers.allow(r.RemoteAddr, time.Now()):
-		c.flooding = true
+		c.quiet = true
 		return errTooMany
 	case headErr != nil:
 		return headErr
@@ -107,7 +109,7 @@ func (s *Server) logRequest(r *http.Request, c *call, status int, err error, too
 	level := slog.LevelDebug
 	attrs := []any{"method", r.Method, "path", clip(r.URL.Path), "status", status, "actor", c.caller.name, "client", r.RemoteAddr, "ms", took.Milliseconds()}
 	switch {
-	case c.flooding || r.Context().Err() != nil && c.route.audit == "":
+	case c.quiet || r.Context().Err() != nil && c.route.audit == "":
 	case status >= http.StatusInternalServerError && err != nil:
 		level, attrs = slog.LevelError, append(attrs, "error", err)
 	case err != nil || c.route.audit != "" || c.changes:

@@ -39,7 +39,8 @@ func (c CertificateRequest) Install(ctx context.Context, e *engine.Engine) error
 
 func (s *Server) installCertificate(w http.ResponseWriter, r *http.Request) error {
 	asked, err := decode[CertificateRequest](r)
-	if setTarget(r, asked.Domain); err != nil {
+	setTarget(r, asked.Domain)
+	if err != nil {
 		return err
 	}
 	return replyStatus(w, "ok", invalid(asked.Install(r.Context(), s.engine)))

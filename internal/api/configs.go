@@ -12,13 +12,13 @@ import (
 
 func (s *Server) listConfigs(w http.ResponseWriter, r *http.Request) error {
 	latest, err := s.engine.DB().Configs(r.Context())
-	return replyWith(view.Map(latest, view.NewConfig), err)(w)
+	return replyResult(w, view.Map(latest, view.NewConfig), err)
 }
 
 func (s *Server) configHistory(w http.ResponseWriter, r *http.Request) error {
 	var versions []view.Config
 	err := s.engine.DB().EachVersion(r.Context(), r.PathValue("name"), func(c state.Config) { versions = append(versions, view.NewConfig(c)) })
-	return replyWith(versions, err)(w)
+	return replyResult(w, versions, err)
 }
 
 func (s *Server) getConfig(w http.ResponseWriter, r *http.Request) error {
@@ -47,15 +47,20 @@ func (s *Server) setConfig(w http.ResponseWriter, r *http.Request) error {
 	if err == nil {
 		err = s.rollOutConfig(s.life, ref)
 	}
-	return replyWith(ref, invalid(err))(w)
+	return replyResult(w, ref, invalid(err))
 }
 
 func (s *Server) rollOutConfig(ctx context.Context, ref container.ConfigRef) error {
 	behind, err := s.apps.Behind(ctx, ref)
-	for i := 0; i < len(behind) && err == nil; i++ {
-		_, err = s.apps.RollOutConfig(ctx, behind[i], ref)
+	if err != nil {
+		return err
 	}
-	return err
+	for _, stale := range behind {
+		if _, err := s.apps.RollOutConfig(ctx, stale, ref); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *Server) removeConfig(w http.ResponseWriter, r *http.Request) error {

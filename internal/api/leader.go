@@ -23,8 +23,8 @@ func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
 	}
 	leader, err := s.cluster.Leader(r.Context())
 	if elsewhere, ok := errors.AsType[cluster.NotLeaderError](err); ok {
-		c.route.audit, c.flooding = "", c.route.agents == agentsOnly
-		if reads := r.Method == http.MethodGet || r.Method == http.MethodHead; !reads || c.flooding || elsewhere.Leader == "" || r.Header.Get(forwardedHeader) != "" {
+		c.lostLeader()
+		if !forwardable(r, c.route) || elsewhere.Leader == "" {
 			return err
 		}
 		return s.forward(w, r, elsewhere)
@@ -34,10 +34,22 @@ func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
 	c.db = leader.Engine.DB()
 	err = s.during(leader).table[c.route.index].handle(w, r)
 	if err != nil && (leader.Context().Err() != nil || errors.Is(err, consensus.ErrDeposed)) {
-		c.route.audit, c.flooding = "", c.route.agents == agentsOnly
+		c.lostLeader()
 		return failf(http.StatusServiceUnavailable, "%w; what was asked may or may not have been done, so look before you ask again", consensus.ErrDeposed)
 	}
 	return err
+}
+
+// lostLeader notes that there is no audit log to write to. Agents meet that at each election.
+func (c *call) lostLeader() {
+	c.route.audit = ""
+	c.quiet = c.route.agents == agentsOnly
+}
+
+// forwardable leaves agents to find the leader themselves.
+func forwardable(r *http.Request, rt route) bool {
+	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
+	return reads && rt.agents != agentsOnly && r.Header.Get(forwardedHeader) == ""
 }
 
 // aboutThisHost finds what each server is scraped for, among the routes that are otherwise the leader's.

@@ -45,7 +45,8 @@ func (s *Server) checkPlain(r *http.Request) error {
 	if s.cluster == nil || r.TLS != nil || s.allowPlain || client.Addr().Unmap().IsLoopback() {
 		return nil
 	}
-	return failf(http.StatusBadRequest, "plain HTTP is taken only from loopback; use https with the certificate from /cluster/ca, or start the server with --allow-plain-http")
+	return failf(http.StatusBadRequest, "plain HTTP is taken only from loopback; "+
+		"use https with the certificate from /cluster/ca, or start the server with --allow-plain-http")
 }
 
 // A sniffer accepts TLS and plain HTTP on one port.

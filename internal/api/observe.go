@@ -1,7 +1,6 @@
 package api
 
 import (
-	"errors"
 	"net/http"
 
 	"yoq/internal/gpu"
@@ -18,18 +17,6 @@ func (s *Server) host() observe.Host {
 	return host
 }
 
-// replyWith answers with what a call has returned.
-func replyWith[T any](document T, err error) func(http.ResponseWriter) error {
-	return func(w http.ResponseWriter) error {
-		if errors.As(err, new(observe.AmbiguousError)) {
-			return invalid(err)
-		} else if err != nil {
-			return err
-		}
-		return reply(w, document)
-	}
-}
-
 func (s *Server) getStatus(w http.ResponseWriter, r *http.Request) error {
 	query := r.URL.Query()
 	all, err := queryBool(r, "all")
@@ -38,19 +25,22 @@ func (s *Server) getStatus(w http.ResponseWriter, r *http.Request) error {
 	}
 	switch mode := query.Get("mode"); mode {
 	case "":
-		return replyWith(s.host().Statuses(r.Context(), all))(w)
+		statuses, err := s.host().Statuses(r.Context(), all)
+		return replyResult(w, statuses, err)
 	case "containers":
 		statuses, err := s.apps.Statuses(r.Context(), query["app"], all)
-		return replyWith(view.NewStatuses(statuses, true), err)(w)
+		return replyResult(w, view.NewStatuses(statuses, true), err)
 	case "service_discovery", "service_rollout":
-		return replyWith(s.host().Discovery(r.Context()))(w)
+		discovery, err := s.host().Discovery(r.Context())
+		return replyResult(w, discovery, err)
 	default:
 		return failf(http.StatusBadRequest, "mode is %q; give containers or service_discovery, or none", clip(mode))
 	}
 }
 
 func (s *Server) getMaps(w http.ResponseWriter, _ *http.Request) error {
-	return replyWith(s.host().Maps())(w)
+	bpfMaps, err := s.host().Maps()
+	return replyResult(w, bpfMaps, err)
 }
 
 func (s *Server) getMetrics(w http.ResponseWriter, r *http.Request) error {
@@ -66,16 +56,20 @@ func (s *Server) getMetrics(w http.ResponseWriter, r *http.Request) error {
 	}
 	switch mode {
 	case "":
-		return replyWith(s.host().Traffic(service))(w)
+		traffic, err := s.host().Traffic(service)
+		return replyResult(w, traffic, err)
 	case "pairs":
-		return replyWith(s.host().Pairs(r.Context(), service))(w)
+		pairs, err := s.host().Pairs(r.Context(), service)
+		return replyResult(w, pairs, err)
 	case "drops":
-		return replyWith(s.host().Drops(r.Context(), service))(w)
+		drops, err := s.host().Drops(r.Context(), service)
+		return replyResult(w, drops, err)
 	case "storage_io":
-		return replyWith(s.host().BlockIO(r.Context(), service))(w)
+		rows, err := s.host().BlockIO(r.Context(), service)
+		return replyResult(w, rows, err)
 	case "gpu":
 		readings, err := nvidia.Host().Readings()
-		return replyWith(map[string][]gpu.Reading{"gpu_metrics": readings}, err)(w)
+		return replyResult(w, map[string][]gpu.Reading{"gpu_metrics": readings}, err)
 	default:
 		return failf(http.StatusBadRequest, "mode is %q; give pairs, drops, storage_io or gpu, or none", clip(mode))
 	}
@@ -92,17 +86,21 @@ func (s *Server) getPrometheus(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) listServices(w http.ResponseWriter, r *http.Request) error {
-	return replyWith(s.host().Services(r.Context()))(w)
+	services, err := s.host().Services(r.Context())
+	return replyResult(w, services, err)
 }
 
 func (s *Server) getService(w http.ResponseWriter, r *http.Request) error {
-	return replyWith(s.host().Service(r.Context(), r.PathValue("name")))(w)
+	service, err := s.host().Service(r.Context(), r.PathValue("name"))
+	return replyResult(w, service, err)
 }
 
 func (s *Server) listEndpoints(w http.ResponseWriter, r *http.Request) error {
-	return replyWith(s.host().Endpoints(r.Context(), r.PathValue("name")))(w)
+	endpoints, err := s.host().Endpoints(r.Context(), r.PathValue("name"))
+	return replyResult(w, endpoints, err)
 }
 
 func (s *Server) listRoutes(w http.ResponseWriter, r *http.Request) error {
-	return replyWith(s.host().Routes(r.Context(), r.PathValue("name")))(w)
+	routes, err := s.host().Routes(r.Context(), r.PathValue("name"))
+	return replyResult(w, routes, err)
 }

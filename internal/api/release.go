@@ -108,7 +108,7 @@ func (s *Server) rollback(w http.ResponseWriter, r *http.Request) error {
 	} else if asked.Service != "" {
 		callOf(r).route.audit = "app_rollback_print"
 		earlier, _, err := s.apps.EarlierService(r.Context(), r.PathValue("app"), asked.Service)
-		return replyWith(earlier, invalid(err))(w)
+		return replyResult(w, earlier, invalid(err))
 	}
 	to, err := s.apps.RollbackTarget(r.Context(), r.PathValue("app"), asked.Release)
 	if err != nil {

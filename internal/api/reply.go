@@ -15,6 +15,7 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster"
 	"yoq/internal/cluster/wire"
+	"yoq/internal/observe"
 	"yoq/internal/state"
 )
 
@@ -57,7 +58,7 @@ func statusOf(err error) int {
 		return http.StatusConflict
 	case errors.Is(err, cluster.ErrImpostor):
 		return http.StatusForbidden
-	case errors.Is(err, state.ErrInUse), errors.As(err, new(cluster.NotLeaderError)):
+	case errors.Is(err, state.ErrInUse), errors.As(err, new(cluster.NotLeaderError)), errors.As(err, new(observe.AmbiguousError)):
 		return http.StatusBadRequest
 	case errors.Is(err, context.Canceled):
 		return http.StatusServiceUnavailable
@@ -79,6 +80,14 @@ func reply[T any](w http.ResponseWriter, document T) error {
 	return writeJSON(w, http.StatusOK, document)
 }
 
+// replyResult is reply if there is no error.
+func replyResult[T any](w http.ResponseWriter, document T, err error) error {
+	if err != nil {
+		return err
+	}
+	return reply(w, document)
+}
+
 // replyList is reply for an array, which is never null.
 func replyList[T any](w http.ResponseWriter, items []T) error {
 	return reply(w, append([]T{}, items...))
@@ -86,10 +95,7 @@ func replyList[T any](w http.ResponseWriter, items []T) error {
 
 // replyStatus answers {"status": word} if there is no error.
 func replyStatus(w http.ResponseWriter, word string, err error) error {
-	if err != nil {
-		return err
-	}
-	return reply(w, map[string]string{"status": word})
+	return replyResult(w, map[string]string{"status": word}, err)
 }
 
 // writeJSON does not count a client that has left as a failure: the work is done.

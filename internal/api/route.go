@@ -62,7 +62,8 @@ func (s *Server) match(r *http.Request) (route, error) {
 		if !ok {
 			continue
 		}
-		if allowed = append(allowed, candidate.method); candidate.method == http.MethodGet {
+		allowed = append(allowed, candidate.method)
+		if candidate.method == http.MethodGet {
 			allowed = append(allowed, http.MethodHead)
 		}
 		if candidate.method == r.Method {
@@ -101,7 +102,8 @@ func (rt route) bind(path string) (values []pathValue, ok bool) {
 		name, variable := strings.CutPrefix(strings.TrimSuffix(want, "}"), "{")
 		name, rest := strings.CutSuffix(name, "...")
 		segment := path
-		if more = false; !rest {
+		more = false
+		if !rest {
 			segment, path, more = strings.Cut(path, "/")
 		}
 		value, err := url.PathUnescape(segment)

@@ -25,7 +25,7 @@ func (s *Server) serveSigned(w http.ResponseWriter, r *http.Request) {
 			return noteOutcome(c, s.objects.ServeSigned(w, r, signer))
 		}
 		if !s.strangers.allow(r.RemoteAddr, time.Now()) {
-			err, c.flooding = s3.ErrSlowDown, true
+			err, c.quiet = s3.ErrSlowDown, true
 		}
 		c.told = err
 		s3.Refuse(w, err)
@@ -35,7 +35,9 @@ func (s *Server) serveSigned(w http.ResponseWriter, r *http.Request) {
 
 // noteOutcome leaves objects out of the audit log, where one upload of a tree would push out all else.
 func noteOutcome(c *call, o s3.Outcome) error {
-	if c.target, c.told, c.changes = o.Target, o.Err, o.Action != ""; o.OfBucket {
+	c.target, c.told = o.Target, o.Err
+	c.changes = o.Action != ""
+	if o.OfBucket {
 		c.route.audit = o.Action
 	}
 	if o.Cut {

@@ -26,7 +26,8 @@ func (s *Server) setSecret(w http.ResponseWriter, r *http.Request) error {
 	if posted.Value == nil && posted.Bytes != nil {
 		posted.Value = new(string(posted.Bytes))
 	}
-	switch setTarget(r, posted.Name); {
+	setTarget(r, posted.Name)
+	switch {
 	case err != nil:
 		return err
 	case posted.Value == nil:

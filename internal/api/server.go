@@ -79,8 +79,9 @@ func New(config Config) (*Server, error) {
 		engine: config.Engine, apps: app.New(config.Engine, app.LogObserver(config.Log)),
 		objects: s3.New(config.Home, config.Log), home: config.Home, version: config.Version, log: config.Log,
 		fullToken: digestOf(token), linkToken: newToken(), patience: defaultPatience,
+		cluster: config.Cluster, allowPlain: config.AllowPlain,
 	}
-	if s.cluster, s.allowPlain = config.Cluster, config.AllowPlain; s.cluster != nil {
+	if s.cluster != nil {
 		s.identities = []trust.Identity{s.cluster.APIIdentity(), s.cluster.Keys.Member()}
 		s.toLeader = wire.Transport(s.identities[0])
 	}

@@ -69,8 +69,10 @@ func (s *Server) runWorker(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (result WorkerRun) reply(w http.ResponseWriter, r *http.Request) error {
-	if result.Message = fmt.Sprintf("%s exited with status %d", result.Worker, result.ExitCode); result.ExitCode != 0 {
-		result.Failed, callOf(r).outcome = 1, outcomeFailed
+	result.Message = fmt.Sprintf("%s exited with status %d", result.Worker, result.ExitCode)
+	if result.ExitCode != 0 {
+		result.Failed = 1
+		callOf(r).outcome = outcomeFailed
 	}
 	return reply(w, result)
 }

@@ -67,7 +67,8 @@ func (h header) encode() []byte {
 func readHeader(r io.Reader) (h header, err error) {
 	start := make([]byte, len(magic)+2)
 	n, err := io.ReadFull(r, start)
-	switch err = cutShort(err); {
+	err = cutShort(err)
+	switch {
 	case err != nil && !errors.Is(err, errDamaged):
 		return h, err
 	case !bytes.HasPrefix(start[:n], []byte(magic)):

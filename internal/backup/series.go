@@ -67,7 +67,10 @@ func (s Series) name(made time.Time, o Options) string {
 // Last returns when the latest backup was made, or the zero time if there is none to be seen.
 func (s Series) Last(now time.Time) time.Time {
 	all, _ := s.members(now) // Add meets the same trouble, and reports it.
-	return append(all, member{})[0].made
+	if len(all) == 0 {
+		return time.Time{}
+	}
+	return all[0].made
 }
 
 // Add makes a backup, and only then deletes those that are no longer to be kept.

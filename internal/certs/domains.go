@@ -61,7 +61,8 @@ func ParsePair(chainPEM, keyPEM string) (tls.Certificate, error) {
 func (s *Store) checkLeaf(domain string, leaf *x509.Certificate) error {
 	covers := slices.ContainsFunc(leaf.DNSNames, func(name string) bool { return strings.EqualFold(name, domain) }) ||
 		!strings.HasPrefix(domain, "*") && leaf.VerifyHostname(domain) == nil
-	serves := len(leaf.ExtKeyUsage) == 0 || slices.Contains(leaf.ExtKeyUsage, x509.ExtKeyUsageServerAuth) || slices.Contains(leaf.ExtKeyUsage, x509.ExtKeyUsageAny)
+	serves := len(leaf.ExtKeyUsage) == 0 || slices.Contains(leaf.ExtKeyUsage, x509.ExtKeyUsageServerAuth) ||
+		slices.Contains(leaf.ExtKeyUsage, x509.ExtKeyUsageAny)
 	switch {
 	case len(leaf.DNSNames) == 0:
 		return fmt.Errorf("the certificate has no DNS names, and clients ignore a common name; make one with subjectAltName=DNS:%s", domain)
@@ -151,4 +152,13 @@ func (s *Store) AccountKey(ctx context.Context, directory string) (crypto.Signer
 		}
 	}
 	return nil, fmt.Errorf("the account's key for %s is damaged; `yoq cert reset` starts afresh", directory)
+}
+
+// Export returns a domain's chain and key as one PEM text.
+func (s *Store) Export(ctx context.Context, domain string) ([]byte, error) {
+	p, err := s.load(ctx, state.DomainCredential, domain)
+	if err != nil {
+		return nil, err
+	}
+	return slices.Concat(p.row.Chain, p.keyPEM), nil
 }

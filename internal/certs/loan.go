@@ -3,9 +3,7 @@ package certs
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"slices"
 
@@ -22,18 +20,21 @@ type Loan struct {
 
 // Lend is for a node that runs a service, routes to it, or both. Only a router may speak as one.
 func (s *Store) Lend(ctx context.Context, service Service, runs, routes bool) (loan Loan, err error) {
-	if loan.Client, loan.Authority, err = s.Files(ctx, service); runs {
+	if loan.Client, loan.Authority, err = s.Files(ctx, service); err != nil {
+		return loan, err
+	}
+	if runs {
 		loan.Identity = loan.Client
 	}
-	if err != nil || !routes {
-		return loan, err
+	if !routes {
+		return loan, nil
 	}
 	leaf, err := s.routerLeaf(ctx)
 	if err != nil {
 		return loan, err
 	}
-	key, err := x509.MarshalPKCS8PrivateKey(leaf.PrivateKey)
-	loan.Client = slices.Concat(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: leaf.Certificate[0]}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
+	chainPEM, keyPEM, err := encodePair(leaf.Certificate, leaf.PrivateKey)
+	loan.Client = slices.Concat(chainPEM, keyPEM)
 	return loan, err
 }
 
@@ -89,13 +90,4 @@ func (s *Store) authorityOf(ctx context.Context, service Service) ([]byte, error
 		return nil, err
 	}
 	return ca.row.Chain, nil
-}
-
-// Export returns a domain's chain and key as one PEM text.
-func (s *Store) Export(ctx context.Context, domain string) ([]byte, error) {
-	p, err := s.load(ctx, state.DomainCredential, domain)
-	if err != nil {
-		return nil, err
-	}
-	return slices.Concat(p.row.Chain, p.keyPEM), nil
 }

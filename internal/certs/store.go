@@ -81,21 +81,29 @@ func (s *Store) cached(kind state.CredentialKind, name string) *pair {
 
 // put fills in a row and stores it, so that it would outlast a power cut.
 func (s *Store) put(ctx context.Context, row state.Credential, chain [][]byte, key crypto.PrivateKey) error {
-	der, err := x509.MarshalPKCS8PrivateKey(key)
+	chainPEM, keyPEM, err := encodePair(chain, key)
 	if err != nil {
 		return err
 	}
-	for _, cert := range chain {
-		row.Chain = append(row.Chain, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})...)
-	}
-	row.Created = s.now()
-	if row.Sealed, err = s.home.Seal(ctx, row.SealName(), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})); err != nil {
+	row.Chain, row.Created = chainPEM, s.now()
+	if row.Sealed, err = s.home.Seal(ctx, row.SealName(), keyPEM); err != nil {
 		return err
 	}
 	if err := s.db.PutCredential(ctx, row); err != nil {
 		return err
 	}
 	return s.db.Sync(ctx)
+}
+
+func encodePair(chain [][]byte, key crypto.PrivateKey) (chainPEM, keyPEM []byte, err error) {
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, cert := range chain {
+		chainPEM = append(chainPEM, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})...)
+	}
+	return chainPEM, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), nil
 }
 
 // leafOf needs no key.

@@ -97,7 +97,8 @@ func (s *Spool) Take() []Output {
 			from.waiting[0].Skipped = from.skipped
 			all = append(all, from.waiting...)
 		}
-		if *from = (stream{split: from.split}); from.split == "" {
+		*from = stream{split: from.split}
+		if from.split == "" {
 			delete(s.streams, key)
 		}
 	}

@@ -137,12 +137,15 @@ func (h Host) Discovery(ctx context.Context) (Discovery, error) {
 func (s survey) healthChecker() HealthChecker {
 	var c HealthChecker
 	for _, p := range s.monitor.Probes.Services {
-		c.Scheduled, c.Completed, c.Stale = c.Scheduled+p.Begun, c.Completed+p.Completed, c.Stale+p.Stale
+		c.Scheduled += p.Begun
+		c.Completed += p.Completed
+		c.Stale += p.Stale
 	}
 	for _, p := range s.monitor.Probes.Endpoints {
 		c.Tracked += min(p.Runs, 1)
 	}
-	c.Running, c.InFlight = s.monitor.Running, c.Scheduled-c.Completed-c.Stale
+	c.Running = s.monitor.Running
+	c.InFlight = c.Scheduled - c.Completed - c.Stale
 	return c
 }
 
@@ -167,14 +170,18 @@ func (s survey) proxy() Proxy {
 
 func (s survey) listener() Listener {
 	l := s.monitor.Router.Listener(router.Proxy)
-	return Listener{l.Kind != "" || s.routed() > 0, l.Running, orNull(l.Addr.Addr()), orNull(l.Addr.Port()), l.Accepted, l.Active, orNull(l.Error)}
+	return Listener{
+		Enabled: l.Kind != "" || s.routed() > 0, Running: l.Running, Addr: orNull(l.Addr.Addr()), Port: orNull(l.Addr.Port()),
+		Accepted: l.Accepted, Active: l.Active, Error: orNull(l.Error),
+	}
 }
 
 func (s survey) audit() Audit {
 	a := Audit{Degraded: []string{}}
 	for _, of := range s.services {
 		if of.syncs != nil {
-			a.Succeeded, a.Failed = a.Succeeded+of.syncs.Succeeded, a.Failed+of.syncs.Failed
+			a.Succeeded += of.syncs.Succeeded
+			a.Failed += of.syncs.Failed
 		}
 		if of.degraded() {
 			a.Degraded = append(a.Degraded, of.title)

@@ -54,17 +54,24 @@ func (f *family) flag(l labels, set bool) {
 
 // addSuffixed adds a part of a histogram.
 func (f *family) addSuffixed(suffix string, l labels, value float64) {
-	text, separator := append(append(f.text, f.name...), suffix...), byte('{')
+	text := append(f.text, f.name...)
+	text = append(text, suffix...)
+	separator := byte('{')
 	for pair := range slices.Chunk(l, 2) {
 		if pair[1] != "" {
-			text = appendQuoted(append(append(append(text, separator), pair[0]...), '='), pair[1])
+			text = append(text, separator)
+			text = append(text, pair[0]...)
+			text = append(text, '=')
+			text = appendQuoted(text, pair[1])
 			separator = ','
 		}
 	}
 	if separator == ',' {
 		text = append(text, '}')
 	}
-	f.text = append(strconv.AppendFloat(append(text, ' '), value, 'f', -1, 64), '\n')
+	text = append(text, ' ')
+	text = strconv.AppendFloat(text, value, 'f', -1, 64)
+	f.text = append(text, '\n')
 }
 
 // appendQuoted differs from [strconv.AppendQuote]: the format has only three escapes.

@@ -145,7 +145,8 @@ func (e *exposition) endpoints(s survey) {
 			n := of.count(func(c engine.Container) bool {
 				return !draining(c) && (c.Health.State == state || state == probe.Healthy && healthy(c))
 			})
-			if total.add(l.and("state", string(state)), float64(n)); of.health != nil {
+			total.add(l.and("state", string(state)), float64(n))
+			if of.health != nil {
 				status.flag(l.and("status", string(state)), *of.health == state)
 			}
 		}
@@ -292,7 +293,8 @@ func (e *exposition) latencies(services []router.ServiceReport) {
 	for _, s := range services {
 		l, within := labels{"service", s.Service, "app", s.App}, uint64(0)
 		for i, n := range s.Latency.Counts {
-			if within += n; i%2 == 0 {
+			within += n
+			if i%2 == 0 {
 				latency.addSuffixed("_bucket", l.and("le", strconv.FormatFloat(router.Bound(i).Seconds(), 'f', -1, 64)), float64(within))
 			}
 		}

@@ -84,7 +84,8 @@ func (h Host) services(ctx context.Context) ([]*service, error) {
 				continue
 			}
 			s := cmp.Or(byTitle[alias.Name], &service{name: alias.Name, title: alias.Name, desired: 1})
-			s.endpoints, s.restarts = append(s.endpoints, c), s.restarts+c.Restarts
+			s.endpoints = append(s.endpoints, c)
+			s.restarts += c.Restarts
 			byTitle[alias.Name] = s
 		}
 	}

@@ -59,7 +59,8 @@ func (r *Router) serveHTTP1(conn *connection) {
 		if !c.serve(first && !conn.secure) {
 			return
 		}
-		if c.state.Store(idle); r.dismissing.reached() {
+		c.state.Store(idle)
+		if r.dismissing.reached() {
 			return
 		}
 	}
@@ -118,7 +119,9 @@ func (c *client1) parse(text string) (hop hop, err error) {
 	if req.header, hop, err = splitHop(req.header); err != nil {
 		return hop, err
 	}
-	c.old, c.persists, c.expects = version == "HTTP/1.0", hop.persists(version), hop.expect != ""
+	c.old = version == "HTTP/1.0"
+	c.persists = hop.persists(version)
+	c.expects = hop.expect != ""
 	switch {
 	case hop.hosts > 1 || hop.hosts == 0 && !c.old:
 		return hop, bad("a request needs one Host")
@@ -127,7 +130,8 @@ func (c *client1) parse(text string) (hop hop, err error) {
 	case c.expects && !sameName(hop.expect, "100-continue"):
 		return hop, &malformed{http.StatusExpectationFailed, "the only Expect is 100-continue"}
 	}
-	req.host, req.takesTrailers = hop.host, hop.te != "" && listed(hop.te, "trailers")
+	req.host = hop.host
+	req.takesTrailers = hop.te != "" && listed(hop.te, "trailers")
 	if !strings.HasPrefix(req.target, "/") {
 		req.host, req.target = splitURL(req.host, req.target)
 	}
@@ -135,10 +139,12 @@ func (c *client1) parse(text string) (hop hop, err error) {
 	if hop.upgrade != "" && !c.old && listed(hop.connection, "upgrade") && !strings.Contains(strings.ToLower(hop.upgrade), "h2") {
 		req.upgrade = hop.upgrade
 	}
-	if req.length = hop.length; !hop.chunked {
-		req.length = max(hop.length, 0)
+	req.length = max(hop.length, 0)
+	if hop.chunked {
+		req.length = unknownLength
 	}
-	if c.upload.begin(&c.in, req.length, hop.chunked); req.length != 0 {
+	c.upload.begin(&c.in, req.length, hop.chunked)
+	if req.length != 0 {
 		c.upload.aborted.Store(false)
 		req.upload, req.upgrade = &c.upload, ""
 	}
@@ -190,7 +196,8 @@ func (c *client1) respond(resp *response) error {
 		chunked = true
 		w.text("Transfer-Encoding: chunked\r\n")
 	}
-	if c.persists = c.persists && c.upload.ended.Load() && !c.router.leaving.reached(); !c.persists {
+	c.persists = c.persists && c.upload.ended.Load() && !c.router.leaving.reached()
+	if !c.persists {
 		w.text("Connection: close\r\n")
 	} else if c.old {
 		w.text("Connection: keep-alive\r\n")
@@ -242,7 +249,8 @@ type upload1 struct {
 
 func (u *upload1) Read(p []byte) (int, error) {
 	// In this order, or a new deadline could undo an abort.
-	if u.conn.awaitRead(); u.aborted.Load() {
+	u.conn.awaitRead()
+	if u.aborted.Load() {
 		return 0, os.ErrDeadlineExceeded
 	}
 	return u.wireBody.Read(p)

@@ -41,7 +41,8 @@ func (r *Router) serveHTTP2(conn *connection, in io.Reader) {
 	expiry := time.AfterFunc(patience, func() { _ = server.Shutdown(r.closed) })
 	defer expiry.Stop()
 	server.ConnState = func(_ net.Conn, state http.ConnState) {
-		if expiry.Stop(); state == http.StateIdle || state == http.StateNew {
+		expiry.Stop()
+		if state == http.StateIdle || state == http.StateNew {
 			expiry.Reset(time.Duration(idleLimit.Load()))
 		}
 	}
@@ -57,7 +58,8 @@ func (r *Router) serveWith(server *http.Server, conn *connection, in io.Reader) 
 	stop := context.AfterFunc(r.dismissing, func() { _ = server.Shutdown(r.closed) })
 	defer stop()
 	only := &onlyListener{conn: lent}
-	if _ = server.Serve(only); only.taken {
+	_ = server.Serve(only) // It ends at the second Accept, while the connection is still served.
+	if only.taken {
 		<-lent.closed
 	}
 }

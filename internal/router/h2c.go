@@ -94,7 +94,8 @@ func headerBlock(req *request) (block []byte) {
 		block = append(block, 0)
 		for _, s := range []string{strings.ToLower(f.name), f.value} {
 			const prefixMax = 1<<7 - 1
-			if block = append(block, byte(min(len(s), prefixMax))); len(s) >= prefixMax {
+			block = append(block, byte(min(len(s), prefixMax)))
+			if len(s) >= prefixMax {
 				block = binary.AppendUvarint(block, uint64(len(s)-prefixMax))
 			}
 			block = append(block, s...)

@@ -93,7 +93,8 @@ func (r *Router) start(l *listener, addr netip.AddrPort, socket *net.TCPListener
 	if err != nil && (l.err == nil || l.addr != addr) {
 		r.log.Error(err.Error())
 	}
-	if l.addr, l.socket, l.err = addr, socket, err; err == nil {
+	l.addr, l.socket, l.err = addr, socket, err
+	if err == nil {
 		r.serving.Go(func() { r.accept(l, socket) })
 	}
 }
@@ -111,7 +112,8 @@ func Bind(kind ListenerKind, addr netip.AddrPort) (*net.TCPListener, error) {
 	case errors.Is(err, unix.EADDRINUSE):
 		return nil, kind.Unavailable(addr, "the port is in use", "stop what has it")
 	case errors.Is(err, unix.EACCES):
-		return nil, kind.Unavailable(addr, "the port is reserved for root", fmt.Sprintf("run `sudo sysctl net.ipv4.ip_unprivileged_port_start=%d`", addr.Port()))
+		remedy := fmt.Sprintf("run `sudo sysctl net.ipv4.ip_unprivileged_port_start=%d`", addr.Port())
+		return nil, kind.Unavailable(addr, "the port is reserved for root", remedy)
 	case errors.Is(err, unix.EADDRNOTAVAIL):
 		return nil, kind.Unavailable(addr, "this machine has no such address", "add it")
 	}

@@ -142,6 +142,11 @@ type response struct {
 	upgrade  string
 }
 
+// bodiless reports whether a response has no body, whatever its header says.
+func bodiless(method string, status int) bool {
+	return method == http.MethodHead || status == http.StatusNoContent || status == http.StatusNotModified
+}
+
 // A download is a response's body.
 type download interface {
 	body

@@ -58,7 +58,7 @@ func (r *Router) sendCopy(req *request) {
 	case f == nil:
 		_, _ = io.CopyN(io.Discard, resp.body, maxMirrored) // so that the connection can be kept
 		resp.body.finish()
-	case f.clients():
+	case f.byClient():
 		rt.mirror.counts.failures.Add(1)
 	}
 }
@@ -81,10 +81,13 @@ type recorder struct {
 
 func (rec *recorder) Read(p []byte) (int, error) {
 	n, err := rec.upload.Read(p)
-	if rec.full = rec.full || len(rec.content)+n > maxMirrored; rec.full {
-		rec.content = nil
+	if rec.full || len(rec.content)+n > maxMirrored {
+		rec.full, rec.content = true, nil
 		rec.giveUp()
-	} else if rec.content = append(rec.content, p[:n]...); errors.Is(err, io.EOF) {
+		return n, err
+	}
+	rec.content = append(rec.content, p[:n]...)
+	if errors.Is(err, io.EOF) {
 		rec.settled.Do(func() { rec.settle(rec.content, true) })
 	}
 	return n, err

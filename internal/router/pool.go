@@ -49,7 +49,8 @@ func (p *replica) keep(u *upstream) {
 		u.close()
 		return
 	}
-	if p.idle = append(p.idle, u); !p.sweeping {
+	p.idle = append(p.idle, u)
+	if !p.sweeping {
 		p.sweeping = true
 		time.AfterFunc(idleTime, p.sweep)
 	}

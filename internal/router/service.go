@@ -39,7 +39,8 @@ func (s *service) update(spec Service) {
 	}
 	for _, wanted := range spec.Replicas {
 		p := leaving[wanted]
-		if delete(leaving, wanted); p == nil {
+		delete(leaving, wanted)
+		if p == nil {
 			p = &replica{Replica: wanted, service: s, dialing: make(chan struct{}, 1)}
 		}
 		next.replicas = append(next.replicas, p)

@@ -100,9 +100,10 @@ func domainRoute(s Service) manifest.Route {
 
 func (t *table) service(r *Router, name certs.Service, old *table) *service {
 	if t.services[name] == nil {
-		if t.services[name] = old.services[name]; t.services[name] == nil {
-			t.services[name] = newService(r, name)
-		}
+		t.services[name] = old.services[name]
+	}
+	if t.services[name] == nil {
+		t.services[name] = newService(r, name)
 	}
 	return t.services[name]
 }
@@ -193,39 +194,4 @@ func (rt *route) matches(req *request, host hostPattern, path string) bool {
 // secures reports whether a host is one that is served over TLS.
 func (t *table) secures(name string) bool {
 	return slices.ContainsFunc(t.domains, func(d hostPattern) bool { return d.matches(name) })
-}
-
-// A hostPattern is a name in lower case, "*.SUFFIX" or "*", and perhaps a port.
-type hostPattern struct{ name, port string }
-
-func parseHost(host string) (p hostPattern) {
-	if i := strings.LastIndexByte(host, ':'); i > strings.LastIndexByte(host, ']') {
-		host, p.port = host[:i], host[i+1:]
-	}
-	p.name = strings.ToLower(strings.TrimSuffix(host, "."))
-	return p
-}
-
-func (p hostPattern) wild() bool { return p.breadth() > 0 }
-
-func (p hostPattern) breadth() int {
-	switch {
-	case p.name == "*":
-		return 2
-	case strings.HasPrefix(p.name, "*."):
-		return 1
-	}
-	return 0
-}
-
-// matches lets a star before a dot stand for one label, as in a certificate.
-func (p hostPattern) matches(name string) bool {
-	switch p.breadth() {
-	case 2:
-		return true
-	case 1:
-		dot := strings.IndexByte(name, '.')
-		return dot > 0 && name[dot:] == p.name[1:]
-	}
-	return name == p.name
 }

@@ -23,11 +23,13 @@ func (r *Router) serveTLS(conn *connection) {
 	secure := tls.Server(conn.socket, r.tls)
 	ctx, cancel := context.WithTimeout(r.dismissing, handshakeTime)
 	err := secure.HandshakeContext(ctx)
-	if cancel(); err != nil {
+	cancel()
+	if err != nil {
 		r.log.Debug("TLS handshake", "client", conn.ip, "error", err)
 		return
 	}
-	if conn.Conn, conn.secure = secure, true; secure.ConnectionState().NegotiatedProtocol == "h2" {
+	conn.Conn, conn.secure = secure, true
+	if secure.ConnectionState().NegotiatedProtocol == "h2" {
 		r.serveHTTP2(conn, secure)
 	} else {
 		r.serveHTTP1(conn)

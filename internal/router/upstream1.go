@@ -70,7 +70,8 @@ func (u *upstream) roundTrip(req *request) (*response, *failure) {
 		return &u.resp, nil
 	}
 	if unsent := u.unsent.Load(); unsent != nil && fromSource(*unsent) {
-		if err = errUpload; req.client.gone() {
+		err = errUpload
+		if req.client.gone() {
 			err = errGone
 		}
 	} else if unsent != nil {
@@ -112,11 +113,13 @@ func (u *upstream) send() error {
 func (u *upstream) pump() {
 	defer close(u.pumped)
 	err := u.out.body(u.req.upload, u.req.length == unknownLength)
-	if u.sentAt.Store(int64(clock())); err == nil {
+	u.sentAt.Store(int64(clock()))
+	if err == nil {
 		err = u.out.Flush()
 	}
 	if err != nil {
-		if u.unsent.Store(&err); fromSource(err) {
+		u.unsent.Store(&err)
+		if fromSource(err) {
 			u.close()
 		}
 	}
@@ -165,7 +168,8 @@ func (u *upstream) parse(text string) error {
 		return nil
 	}
 	u.answered, u.persists = true, hop.persists(version)
-	if u.bare = u.req.method == http.MethodHead || status == http.StatusNoContent || status == http.StatusNotModified || hop.length == 0; u.bare {
+	u.bare = bodiless(u.req.method, status) || hop.length == 0
+	if u.bare {
 		u.begin(&u.in, 0, false)
 		// Some servers send the body anyway, and it would pass for the next response.
 		u.persists = u.persists && (status != http.StatusNoContent || hop.length <= 0 && !hop.chunked)
@@ -191,7 +195,8 @@ func (u *upstream) finish() {
 		}
 		<-u.pumped
 	}
-	if u.req = nil; reusable && u.unsent.Load() == nil {
+	u.req = nil
+	if reusable && u.unsent.Load() == nil {
 		u.replica.keep(u)
 	} else {
 		u.close()

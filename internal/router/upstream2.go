@@ -244,9 +244,7 @@ func (s *stream) trailer() header            { return headerOf(s.in.Trailer) }
 func (s *stream) arrived() bool              { return false }
 
 func (s *stream) empty() bool {
-	status := s.in.StatusCode
-	return s.req.method == http.MethodHead || status == http.StatusNoContent || status == http.StatusNotModified ||
-		s.in.ContentLength == 0 && len(s.in.Trailer) == 0
+	return bodiless(s.req.method, s.in.StatusCode) || s.in.ContentLength == 0 && len(s.in.Trailer) == 0
 }
 
 func (s *stream) finish() {

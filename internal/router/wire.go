@@ -138,7 +138,8 @@ func splitHop(h header) (_ header, hop hop, _ error) {
 			if hop.connection != "" {
 				f.value += "," + hop.connection
 			}
-			if hop.connection = f.value; len(f.value) > maxConnectionField {
+			hop.connection = f.value
+			if len(f.value) > maxConnectionField {
 				return nil, hop, bad("Connection is too long")
 			}
 		case sameName(name, "Upgrade"):

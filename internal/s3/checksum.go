@@ -142,7 +142,8 @@ func joinChecksums(parts []part, a algorithm, kind string) checksum {
 		if err != nil || p.checksum.algorithm() != a || len(sum) != size {
 			return ""
 		}
-		if ofSums.Write(sum); kind == fullObject {
+		ofSums.Write(sum)
+		if kind == fullObject {
 			padded := append(make([]byte, 8-size), sum...)
 			whole = crcField{a.polynomial(), 8 * size}.shift(whole, p.size) ^ binary.BigEndian.Uint64(padded)
 		}

@@ -48,7 +48,8 @@ func (c *chunkReader) Read(b []byte) (n int, err error) {
 		return 0, c.err
 	}
 	n, err = c.in.Read(b[:min(int64(len(b)), c.left)])
-	if c.left -= int64(n); c.chain != nil {
+	c.left -= int64(n)
+	if c.chain != nil {
 		c.digest.Write(b[:n])
 	}
 	if errors.Is(err, io.EOF) {
@@ -74,7 +75,8 @@ func (c *chunkReader) begin() error {
 		return incompleteBody.errorf("the chunks do not add up to x-amz-decoded-content-length")
 	}
 	c.left, c.owed, c.signature = int64(size), c.owed-int64(size), signature
-	if c.digest.Reset(); size > 0 {
+	c.digest.Reset()
+	if size > 0 {
 		return nil
 	}
 	if err := c.checkSignature(); err != nil {

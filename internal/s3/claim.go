@@ -77,7 +77,8 @@ func presignedClaim(query url.Values) (claim, error) {
 		return c, err
 	}
 	seconds, err := strconv.ParseUint(query.Get("X-Amz-Expires"), 10, 31)
-	if c.lifetime = time.Duration(seconds) * time.Second; err != nil || c.lifetime == 0 || c.lifetime > maxLifetime {
+	c.lifetime = time.Duration(seconds) * time.Second
+	if err != nil || c.lifetime == 0 || c.lifetime > maxLifetime {
 		return c, malformedQuery.errorf("X-Amz-Expires must be from 1 to 604800 seconds")
 	}
 	c.payload = cmp.Or(query.Get(contentSHA256), unsignedPayload)

@@ -38,7 +38,8 @@ func (c conditions) known(o object) bool {
 
 // allowWrite decides whether what has a name may be replaced or deleted.
 func (c conditions) allowWrite(q querier, n name) error {
-	if c.modifiedSince = ""; c == (conditions{}) { // That one is for reads alone.
+	c.modifiedSince = "" // It is for reads alone.
+	if c == (conditions{}) {
 		return requireBucket(q, n.bucket)
 	}
 	old, err := findObject(q, n)
@@ -56,7 +57,8 @@ func (c conditions) allowWrite(q querier, n name) error {
 // listsTag takes tags without their quotes too, as S3 does.
 func listsTag(list, etag string, weak bool) bool {
 	for tag := range strings.SplitSeq(list, ",") {
-		if tag = strings.TrimSpace(tag); weak {
+		tag = strings.TrimSpace(tag)
+		if weak {
 			tag = strings.TrimPrefix(tag, "W/")
 		}
 		if tag == "*" || strings.Trim(tag, `"`) == etag {

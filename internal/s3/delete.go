@@ -53,7 +53,8 @@ func (r *request) deleteObjects() error {
 	for i, d := range deletions {
 		if refusals[i] != nil {
 			f := failureOf(refusals[i])
-			result.Error, r.partial = append(result.Error, refused{d.key, f.name, f.message}), f
+			result.Error = append(result.Error, refused{d.key, f.name, f.message})
+			r.partial = f
 		} else if !batch.Quiet {
 			result.Deleted = append(result.Deleted, deleted{d.key})
 		}

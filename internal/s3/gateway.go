@@ -62,10 +62,11 @@ func (g *Gateway) open() (*store, error) {
 func (g *Gateway) Close() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := g.store
-	if g.store = nil; s == nil {
+	if g.store == nil {
 		return nil
 	}
+	s := g.store
+	g.store = nil
 	return s.close()
 }
 

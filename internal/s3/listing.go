@@ -172,7 +172,10 @@ func (r *request) listUploads() error {
 		MaxUploads                        int
 		listingHead
 		Upload []listed
-	}{r.bucket, e.of(w.after), afterID, e.of(p.last), "", w.limit, headOf(w, e, p), nil}
+	}{
+		Bucket: r.bucket, KeyMarker: e.of(w.after), UploadIdMarker: afterID,
+		NextKeyMarker: e.of(p.last), MaxUploads: w.limit, listingHead: headOf(w, e, p),
+	}
 	for _, u := range p.items {
 		result.Upload = append(result.Upload, listed{e.of(u.key), u.id, storageClass, theOwner, theOwner, u.created})
 		if u.key == p.last {

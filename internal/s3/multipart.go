@@ -161,7 +161,8 @@ func (r *request) checkAssembled(o object, parts []part, claimed checksum) error
 		actual = joinChecksums(parts, a, kind)
 	}
 	if claimed != actual && string(claimed)+"-"+strconv.Itoa(len(parts)) != string(actual) {
-		return badDigest.errorf("the parts do not have the %s that the request gives; name the algorithm when you create the upload, and check the list", claimed.algorithm())
+		return badDigest.errorf("the parts do not have the %s that the request gives; "+
+			"name the algorithm when you create the upload, and check the list", claimed.algorithm())
 	}
 	return nil
 }
@@ -198,7 +199,11 @@ func (r *request) listParts() error {
 		ChecksumAlgorithm                                algorithm `xml:",omitempty"`
 		ChecksumType                                     string    `xml:",omitempty"`
 		Part                                             []listed
-	}{r.bucket, r.key, u.id, storageClass, theOwner, theOwner, after, after, limit, limit > 0 && len(parts) > limit, u.algorithm, u.checksumType, nil}
+	}{
+		Bucket: r.bucket, Key: r.key, UploadId: u.id, StorageClass: storageClass, Initiator: theOwner, Owner: theOwner,
+		PartNumberMarker: after, NextPartNumberMarker: after, MaxParts: limit, IsTruncated: limit > 0 && len(parts) > limit,
+		ChecksumAlgorithm: u.algorithm, ChecksumType: u.checksumType,
+	}
 	for _, p := range parts[:min(len(parts), limit)] {
 		result.Part = append(result.Part, listed{p.number, p.modified, quoted(p.md5), p.size, p.checksum})
 		result.NextPartNumberMarker = p.number

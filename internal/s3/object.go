@@ -67,7 +67,8 @@ func (r *request) getObject() error {
 
 	r.describe(o.object)
 	header.Set("Content-Length", strconv.FormatInt(wanted.length, 10))
-	if r.begun = true; partial {
+	r.begun = true
+	if partial {
 		header.Set("Content-Range", wanted.contentRange(o.size))
 		r.w.WriteHeader(http.StatusPartialContent)
 	} else if o.checksum != "" && strings.EqualFold(r.Header.Get("X-Amz-Checksum-Mode"), "ENABLED") {

@@ -121,7 +121,8 @@ func (r *request) expectChunks(p *payload, form string) error {
 	}
 	trailer := strings.ToLower(r.Header.Get("X-Amz-Trailer"))
 	chunks := newChunkReader(p.source, int64(size), trailer, chain)
-	if p.source = chunks; trailer == "" {
+	p.source = chunks
+	if trailer == "" {
 		return nil
 	}
 	text, ok := strings.CutPrefix(trailer, strings.ToLower(checksumPrefix))

@@ -61,7 +61,8 @@ func (s *store) linkObject(from, to name, meta *metadata, checkSource func(objec
 		if err := checkSource(o); err != nil {
 			return err
 		}
-		if o.name = to; meta != nil {
+		o.name = to
+		if meta != nil {
 			o.metadata = *meta
 		}
 		return saveObject(tx, &o, demands)

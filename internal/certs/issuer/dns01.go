@@ -20,7 +20,8 @@ func (i *Issuer) provider(ctx context.Context, o Order) (txt.Provider, error) {
 		if err != nil {
 			return nil, err
 		}
-		if secrets[key] = string(value); d.Provider != "exec" { // A token may have come from a file.
+		secrets[key] = string(value)
+		if d.Provider != "exec" { // A token may have come from a file.
 			secrets[key] = strings.TrimSpace(textfile.Decode(value))
 		}
 	}

@@ -62,8 +62,13 @@ func (c Cloudflare) Add(ctx context.Context, r Record) error {
 // Remove implements [Provider].
 func (c Cloudflare) Remove(ctx context.Context, r Record) error {
 	ids, err := c.find(ctx, r)
-	for i := 0; i < len(ids) && err == nil; i++ {
-		_, err = c.send(ctx, http.MethodDelete, "/"+url.PathEscape(ids[i]), nil)
+	if err != nil {
+		return err
 	}
-	return err
+	for _, id := range ids {
+		if _, err := c.send(ctx, http.MethodDelete, "/"+url.PathEscape(id), nil); err != nil {
+			return err
+		}
+	}
+	return nil
 }

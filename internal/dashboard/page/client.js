@@ -45,7 +45,7 @@ class Feed {
 
   /** Throws, and keeps what it had, if the server is away. */
   async refresh() {
-    if (this.forbidden) return; // A token's scopes never change, and each refusal is audited.
+    if (this.forbidden) return; // A token's scopes never change, and each refusal is logged.
     try {
       this.items = await (await request(this.path, this.scope, AbortSignal.timeout(10_000))).json();
       this.problem = "";
