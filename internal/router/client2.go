@@ -25,7 +25,7 @@ func (r *Router) serveHTTP2(conn *connection, in io.Reader) {
 		// One stream that a replica does not read must leave room for the others.
 		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 256 << 10, MaxReceiveBufferPerConnection: 4<<20 - 1},
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, in *http.Request) {
-			req, err := newRequest2(w, in, conn.origin)
+			req, err := newRequest2(client2{w, in, r.bodyPatience}, conn.origin)
 			if err == nil {
 				err = r.serve(req)
 			}
@@ -98,10 +98,12 @@ func (l *onlyListener) Addr() net.Addr { return l.conn.LocalAddr() }
 type client2 struct {
 	w  http.ResponseWriter
 	in *http.Request
+	// patience is for each part of the body. With 0 there is no limit.
+	patience time.Duration
 }
 
-func newRequest2(w http.ResponseWriter, in *http.Request, from origin) (*request, error) {
-	c := client2{w, in}
+func newRequest2(c client2, from origin) (*request, error) {
+	in := c.in
 	h, hop, err := splitHop(headerOf(in.Header))
 	req := &request{
 		method: in.Method, target: in.RequestURI, host: in.Host, header: h, takesTrailers: hop.te != "",
@@ -109,6 +111,9 @@ func newRequest2(w http.ResponseWriter, in *http.Request, from origin) (*request
 	}
 	if len(in.Trailer) > 0 {
 		req.length = unknownLength
+	}
+	if req.grpc() { // Its streams may be silent.
+		c.patience = 0
 	}
 	if req.length != 0 {
 		req.upload = c
@@ -126,11 +131,17 @@ func headerOf(m http.Header) header {
 	return h
 }
 
-func (c client2) Read(p []byte) (int, error) { return c.in.Body.Read(p) }
-func (c client2) trailer() header            { return headerOf(c.in.Trailer) }
-func (c client2) abort()                     { _ = c.in.Body.Close() }
-func (c client2) proceed()                   {} // The first Read says so.
-func (c client2) gone() bool                 { return c.in.Context().Err() != nil }
+func (c client2) Read(p []byte) (int, error) {
+	if c.patience != 0 {
+		defer time.AfterFunc(c.patience, c.abort).Stop()
+	}
+	return c.in.Body.Read(p)
+}
+
+func (c client2) trailer() header { return headerOf(c.in.Trailer) }
+func (c client2) abort()          { _ = c.in.Body.Close() }
+func (c client2) proceed()        {} // The first Read says so.
+func (c client2) gone() bool      { return c.in.Context().Err() != nil }
 
 func (c client2) respond(resp *response) error {
 	out := c.w.Header()

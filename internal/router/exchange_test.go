@@ -173,6 +173,17 @@ func TestTheTimeoutIsForTheReplicaToBeginItsAnswer(t *testing.T) {
 	})
 }
 
+func TestAStalledBodyEndsItsStream(t *testing.T) {
+	t.Parallel()
+	drain := func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
+	w := newWorld(t, nil, routed("one", nil, newServer(t, drain).Replica), routed("two", nil, newServer(t, drain, withH2C).Replica))
+	w.bodyPatience = brief
+	for _, host := range []string{"one", "two"} {
+		stalled, _ := io.Pipe()
+		expect(t, host, ask(w.http2, "POST", "http://"+host+"/", stalled), "400 yoq: "+errUpload.Error())
+	}
+}
+
 func TestAClientThatLeavesFreesItsReplica(t *testing.T) {
 	t.Parallel()
 	waiting := make(chan context.Context)

@@ -55,6 +55,8 @@ type Router struct {
 	tls   *tls.Config
 	// id tells this router's marks on a request from another's.
 	id string
+	// bodyPatience is how long a stream of HTTP/2 may stall in a request's body.
+	bodyPatience time.Duration
 
 	table   atomic.Pointer[table]
 	totals  totals
@@ -90,7 +92,7 @@ func (s stage) reached() bool { return s.Err() != nil }
 // New returns a router with no routes and no listeners.
 func New(dial Dialer, certificates Certificates, log *slog.Logger) *Router {
 	r := &Router{
-		dial: dial, certs: certificates, log: log, id: rand.Text(),
+		dial: dial, certs: certificates, log: log, id: rand.Text(), bodyPatience: patience,
 		mirrors: make(chan struct{}, maxMirrors), room: make(chan struct{}, maxConnections()),
 		listeners: map[ListenerKind]*listener{},
 		leaving:   newStage(), dismissing: newStage(), closed: newStage(),
