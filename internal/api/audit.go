@@ -19,10 +19,12 @@ const (
 // setTarget names what a request acts on. It is for names, never for values.
 func setTarget(r *http.Request, target string) { callOf(r).target = target }
 
-// audit records what a token's holder tried to change. Strangers are left out,
-// as anyone could otherwise push every true entry out of the log.
+// audited leaves strangers out, as anyone could otherwise push every true entry out of the log.
+func (c *call) audited() bool { return c.route.audit != "" && c.caller.name != "" }
+
+// audit records what a token's holder tried to change.
 func (s *Server) audit(r *http.Request, c *call, err error) {
-	if c.route.audit == "" || c.caller.name == "" {
+	if !c.audited() {
 		return
 	}
 	entry := state.AuditEntry{Time: time.Now(), Actor: c.caller.name, Action: c.route.audit, Target: clip(c.target), Outcome: outcomeOK}

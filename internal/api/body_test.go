@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"yoq/internal/engine"
-	"yoq/manifest"
 )
 
 type blanks struct{}
@@ -51,10 +50,4 @@ func TestContentOverItsOwnLimitIs413(t *testing.T) {
 	f.expect(f.token, "PUT", "/v1/configs/a", large, 200, "")
 	f.expect(f.token, "PUT", "/v1/configs/a", large+"x", 413, "1 MiB")
 	f.expect(f.token, "POST", "/v1/secrets", `{"name": "a", "value": "x`+large+`"}`, 413, "1 MiB")
-
-	// Each of these is stored as six bytes.
-	job := manifest.Worker{Workload: manifest.Workload{Command: []string{strings.Repeat("&", 2<<20)}}}
-	if err := checkReplicable(manifest.Snapshot{Workers: []manifest.Worker{job}}); statusOf(err) != http.StatusRequestEntityTooLarge {
-		t.Errorf("a snapshot too large for the log gave %v", err)
-	}
 }

@@ -15,6 +15,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.answer(w, r, func(w *response, r *http.Request, c *call) error {
 		w.Header().Set("Cache-Control", "no-store")
 		if err := s.admit(w, r, c); err != nil {
+			s.auditForCluster(r.Context(), c)
 			return err
 		}
 		if c.route.audit != "" && !c.route.stream { // A client that hangs up does not leave half a change.

@@ -8,6 +8,16 @@ import (
 	"yoq/internal/observe"
 )
 
+// alone keeps a handler from a cluster's server, whose services' endpoints are on other hosts.
+func (s *Server) alone(h handler) handler {
+	if s.cluster == nil {
+		return h
+	}
+	return func(http.ResponseWriter, *http.Request) error {
+		return failf(http.StatusBadRequest, "a cluster's endpoints follow its replicas; use `yoq drain` or `yoq service` with --server")
+	}
+}
+
 // endpointOf finds the container that a path names, by id or name, within its service.
 func (s *Server) endpointOf(r *http.Request) (service, id string, _ error) {
 	of, err := s.host().Service(r.Context(), r.PathValue("name"))

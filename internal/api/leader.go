@@ -40,6 +40,17 @@ func (s *Server) lead(w http.ResponseWriter, r *http.Request, c *call) error {
 	return err
 }
 
+// auditForCluster has a change that was not admitted recorded in the cluster's
+// audit log, and not in this host's. Only the leader can write there.
+func (s *Server) auditForCluster(ctx context.Context, c *call) {
+	if s.cluster == nil || !c.route.led || !c.audited() {
+		return
+	}
+	if leader, err := s.cluster.Leader(ctx); err == nil {
+		c.db = leader.Engine.DB()
+	}
+}
+
 // lostLeader notes that there is no audit log to write to. Agents meet that at each election.
 func (c *call) lostLeader() {
 	c.route.audit = ""
@@ -85,7 +96,7 @@ func (s *Server) during(leader *cluster.Leader) *Server {
 	defer s.termMu.Unlock()
 	if s.term == nil || s.term.leader != leader {
 		s.term = &Server{
-			engine: leader.Engine, apps: leader.Apps, cluster: s.cluster, leader: leader,
+			engine: leader.Engine, apps: leader.Apps, cluster: s.cluster, leader: leader, hostApps: s.apps,
 			version: s.version, log: s.log, fullToken: s.fullToken, linkToken: s.linkToken,
 		}
 		s.term.life, s.term.stop = context.WithCancel(s.life)

@@ -12,9 +12,18 @@ import (
 func (s *Server) host() observe.Host {
 	host := observe.Host{Engine: s.engine, Apps: s.apps}
 	if s.leader != nil {
-		host.Gather = s.leader.Metrics
+		host.Cluster = &observe.Cluster{Metrics: s.leader.Metrics, Numbers: s.nodeNumbers, Report: s.hostApps.Report}
 	}
 	return host
+}
+
+func (s *Server) nodeNumbers() (map[string]int, error) {
+	agents, err := s.leader.Agents(true)
+	numbers := map[string]int{}
+	for _, a := range agents {
+		numbers[a.ID] = a.Number
+	}
+	return numbers, err
 }
 
 func (s *Server) getStatus(w http.ResponseWriter, r *http.Request) error {
@@ -32,6 +41,7 @@ func (s *Server) getStatus(w http.ResponseWriter, r *http.Request) error {
 		return replyResult(w, view.NewStatuses(statuses, true), err)
 	case "service_discovery", "service_rollout":
 		discovery, err := s.host().Discovery(r.Context())
+		discovery.NodeSignals.Cluster = s.cluster != nil
 		return replyResult(w, discovery, err)
 	default:
 		return failf(http.StatusBadRequest, "mode is %q; give containers or service_discovery, or none", clip(mode))

@@ -101,6 +101,7 @@ func TestOpenAPIFitsTheAnswers(t *testing.T) {
 		answer := f.send(f.token, strings.ToUpper(method), path, snapshot)
 		fits("/paths/"+url.PathEscape(strings.ReplaceAll(path, "/", "~1"))+"/"+method+"/responses/200/content/application~1json/schema", answer.Body.Bytes())
 	}
+	f.expect(f.token, "POST", "/deploy", `{"services": []}`, 400, "")
 	f.expect(f.token, "DELETE", "/v1/policies/web/192.0.2.0/24", "", 200, "removed")
 
 	posted, err := parseSnapshot([]byte(snapshot))

@@ -27,13 +27,9 @@ func (s *Server) hostRoutes() []route {
 		{method: "GET", pattern: "/images", scope: "images:read", handle: s.listImages},
 		{method: "DELETE", pattern: "/images/{id...}", scope: "images:write", handle: s.removeImage, audit: "image_remove"},
 		{method: "GET", pattern: "/v1/status/bpf", scope: "status:read", handle: s.getMaps},
-		{method: "GET", pattern: "/v1/services", scope: "services:read", handle: s.listServices},
-		{method: "GET", pattern: "/v1/services/{name}", scope: "services:read", handle: s.getService},
-		{method: "GET", pattern: "/v1/services/{name}/endpoints", scope: "services:read", handle: s.listEndpoints},
-		{method: "GET", pattern: "/v1/services/{name}/proxy-routes", scope: "services:read", handle: s.listRoutes},
-		{method: "POST", pattern: "/v1/services/{name}/reconcile", scope: "services:write", handle: s.reconcileService, audit: "service_reconcile"},
-		{method: "POST", pattern: "/v1/services/{name}/endpoints/{id}/drain", scope: "services:write", handle: s.drainEndpoint, audit: "endpoint_drain"},
-		{method: "DELETE", pattern: "/v1/services/{name}/endpoints/{id}", scope: "services:write", handle: s.removeEndpoint, audit: "endpoint_remove"},
+		{method: "POST", pattern: "/v1/services/{name}/reconcile", scope: "services:write", handle: s.alone(s.reconcileService), audit: "service_reconcile"},
+		{method: "POST", pattern: "/v1/services/{name}/endpoints/{id}/drain", scope: "services:write", handle: s.alone(s.drainEndpoint), audit: "endpoint_drain"},
+		{method: "DELETE", pattern: "/v1/services/{name}/endpoints/{id}", scope: "services:write", handle: s.alone(s.removeEndpoint), audit: "endpoint_remove"},
 
 		{method: "GET", pattern: "/s3", scope: "s3:read", handle: s.serveS3, stream: true},
 		{method: "GET", pattern: "/s3/{bucket}", scope: "s3:read", handle: s.serveS3, stream: true},
@@ -72,6 +68,10 @@ func (s *Server) appRoutes() []route {
 		{method: "POST", pattern: "/apps/{app}/services/{service}", scope: "apps:write", handle: s.override, audit: "service_change"},
 		{method: "GET", pattern: "/v1/status", scope: "status:read", handle: s.getStatus},
 		{method: "GET", pattern: "/v1/metrics", scope: "status:read", handle: s.getMetrics},
+		{method: "GET", pattern: "/v1/services", scope: "services:read", handle: s.listServices},
+		{method: "GET", pattern: "/v1/services/{name}", scope: "services:read", handle: s.getService},
+		{method: "GET", pattern: "/v1/services/{name}/endpoints", scope: "services:read", handle: s.listEndpoints},
+		{method: "GET", pattern: "/v1/services/{name}/proxy-routes", scope: "services:read", handle: s.listRoutes},
 	}...)
 }
 

@@ -46,6 +46,7 @@ type Server struct {
 	// These are for a cluster. A server with a leader is another's term, and only has its handlers called.
 	cluster    *cluster.Server
 	leader     *cluster.Leader
+	hostApps   *app.Manager // of the leader's own host
 	termMu     sync.Mutex
 	term       *Server
 	toLeader   http.RoundTripper

@@ -37,6 +37,9 @@ func (l *Leader) describe(p *placement, n *node) engine.Container {
 		},
 		Status: r.Status, Addr: r.Addr, Ports: r.Ports, Health: r.Health, Draining: p.Draining, Node: n.id, Trouble: cmp.Or(p.trouble, r.Warning),
 	}
+	if r.Endpoint != nil {
+		c.Services = r.Endpoint.Services
+	}
 	if r.Failure.Reason != "" {
 		c.Trouble = fmt.Sprintf("on node %s: %s", n.id, r.Failure.Detail)
 	}

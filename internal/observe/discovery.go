@@ -103,7 +103,7 @@ type Readiness struct {
 	Blockers []string `json:"blockers"`
 }
 
-// NodeSignals would tell of other hosts.
+// NodeSignals says whether the host is a cluster's server.
 type NodeSignals struct {
 	Cluster bool `json:"cluster"`
 }

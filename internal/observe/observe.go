@@ -7,6 +7,8 @@
 package observe
 
 import (
+	"context"
+
 	"yoq/internal/app"
 	"yoq/internal/engine"
 )
@@ -15,8 +17,18 @@ import (
 type Host struct {
 	Engine *engine.Engine
 	Apps   *app.Manager
-	// Gather, if set, has the counters of a whole cluster.
-	Gather func(service string) (engine.Metrics, error)
+	// Cluster is set if those are a leader's.
+	Cluster *Cluster
+}
+
+// Cluster has what a leader's engine and apps cannot tell.
+type Cluster struct {
+	// Metrics gathers the counters of every node.
+	Metrics func(service string) (engine.Metrics, error)
+	// Numbers returns the nodes', by their ids.
+	Numbers func() (map[string]int, error)
+	// Report asks the monitor of the leader's own host, which has its router.
+	Report func(context.Context) (app.Report, error)
 }
 
 // each returns no nil slice, which JSON would give as null.

@@ -113,7 +113,7 @@ func (h Host) Endpoints(ctx context.Context, name string) ([]Endpoint, error) {
 	}
 	return each(of.endpoints, func(c engine.Container) Endpoint {
 		e := Endpoint{
-			ID: c.ID, ContainerID: c.ID, Container: c.Name, Addr: orNull(c.Addr), Weight: 1, AdminState: "active",
+			ID: c.ID, ContainerID: c.ID, Container: c.Name, Node: orNull(s.nodes[c.Node]), Addr: orNull(c.Addr), Weight: 1, AdminState: "active",
 			Generation: c.Restarts + 1, Registered: c.Started.Unix(), LastSeen: s.at.Unix(),
 			Health: orNull(c.Health.State), Eligible: eligible(c), ReadinessRequired: c.Config.Checked(),
 			LastTransition: unix(s.monitor.Probes.Endpoints[c.ID].Changed),

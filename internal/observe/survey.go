@@ -25,6 +25,7 @@ type survey struct {
 	services []*service
 	metrics  engine.Metrics
 	monitor  app.Report
+	nodes    map[string]int // their numbers, in a cluster
 }
 
 // A service is an app's, or else an alias that containers share.
@@ -57,12 +58,22 @@ func (h Host) survey(ctx context.Context) (s survey, err error) {
 	for _, service := range s.services {
 		service.syncs = syncs[service.title]
 	}
-	s.monitor, err = h.Apps.Report(ctx)
+	if h.Cluster == nil {
+		s.monitor, err = h.Apps.Report(ctx)
+		return s, err
+	}
+	if s.nodes, err = h.Cluster.Numbers(); err != nil {
+		return s, err
+	}
+	s.monitor, err = h.Cluster.Report(ctx)
 	return s, err
 }
 
 // ended is also true of one that runs, but has been withdrawn from its service.
-func ended(c engine.Container) bool { return c.PID == 0 || c.Addr.IsValid() && len(c.Services) == 0 }
+func ended(c engine.Container) bool {
+	runs := c.Status == engine.Running || c.Status == engine.Paused
+	return !runs || c.Addr.IsValid() && len(c.Services) == 0
+}
 
 func (h Host) services(ctx context.Context) ([]*service, error) {
 	statuses, err := h.Apps.Survey(ctx, nil, false)

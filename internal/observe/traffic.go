@@ -18,8 +18,8 @@ func title(service string) string {
 }
 
 func (h Host) metrics(service string) (engine.Metrics, error) {
-	if h.Gather != nil {
-		return h.Gather(service)
+	if h.Cluster != nil {
+		return h.Cluster.Metrics(service)
 	}
 	return h.Engine.Metrics(service)
 }
@@ -34,7 +34,7 @@ func (h Host) directory(ctx context.Context, m engine.Metrics) (directory, error
 	d := directory{}
 	for _, label := range m.Labels {
 		d[label] = workload{name: &label}
-		if parts := strings.Split(label, "."); h.Gather != nil && len(parts) == 3 && parts[2] == "yoq" { // No database has a cluster's containers.
+		if parts := strings.Split(label, "."); h.Cluster != nil && len(parts) == 3 && parts[2] == "yoq" { // No database has a cluster's containers.
 			d[label] = workload{&parts[1], &parts[0]}
 		}
 	}

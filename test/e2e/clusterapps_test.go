@@ -98,6 +98,15 @@ func TestClusterApps(t *testing.T) {
 		prints(`^app-far-1`, "web", "wget", "-qO-", "far/hostname")
 
 		r.awaitAnswer("http://"+server.Addr+":17080/", "web.test", "^built again$")
+		for path, want := range map[string]string{
+			"/v1/services/far":              `"vip_address":"10\.43\.[^{]*"eligible_endpoints":1,`,
+			"/v1/services/far/endpoints":    `^\[\{[^{]*"node_id":\d+,"ip_address":"10\.64\.[^{]*$`,
+			"/v1/services/web/proxy-routes": `"host":"web.test".*"responses_2xx_total":[1-9]`,
+		} {
+			if status, answer := r.call(server, clusterToken, "GET", path, ""); status != http.StatusOK || !regexp.MustCompile(want).MatchString(answer) {
+				t.Errorf("%s gave %d %s", path, status, answer)
+			}
+		}
 		eventuallyMatches(h, "^built again$", "curl", "-s", "--cacert", "web.crt", "--resolve", "web.test:443:"+server.Addr, "https://web.test/")
 		r.yoq("service", "pause", "app/web")
 		if answer, err := get("http://"+server.Addr+":17080/", "web.test"); err == nil {
@@ -223,6 +232,10 @@ func checkClusterDoors(t *testing.T, r *rig) {
 	}
 	_, welcome := r.call(server, joinToken, "POST", "/agents/register", `{"address": "192.0.2.99", "cpu_cores": 1, "memory_mb": 1}`)
 	id, plain := agents[0].ID, decoded[agent](t, welcome).ID // The second is of another make, and has no key.
+	auditor := strings.TrimSpace(r.yoq("token", "create", "auditor", "--scope", "audit:read"))
+	swelling := filepath.Join(r.Work, "swelling.json") // Each & is stored as six bytes.
+	words := strings.Repeat(`"`+strings.Repeat("&", 1<<16)+`", `, 48)
+	check(t, os.WriteFile(swelling, []byte(`{"app_name": "a", "workers": [{"name": "w", "image": "i", "command": [`+words+`"end"]}]}`), 0o644))
 	for _, c := range []struct {
 		token, method, path, body string
 		status                    int
@@ -245,6 +258,10 @@ func checkClusterDoors(t *testing.T, r *rig) {
 		{clusterToken, "POST", "/cluster/propose", `{"changes": [{"key": "row.absent/1", "value": {}}]}`, 400, "does not know"},
 		{clusterToken, "POST", "/cluster/propose", `{"changes": [{"key": "row.policies/[\"a\",\"b\"]", "value": {"source": "a", "target": "b", "action": "deny", "created_at": 1}}]}`, 200, "proposed"},
 		{clusterToken, "GET", "/v1/policies", "", 200, `"source":"a"`},
+		{auditor, "DELETE", "/v1/policies/a/b", "", 403, "lacks the scope"},
+		{auditor, "GET", "/v1/audit?limit=1", "", 200, `"actor":"auditor","action":"policy_delete","target":"a/b","outcome":"denied"`},
+		{clusterToken, "POST", "/apps/apply", "@" + swelling, 413, "7 MiB"},
+		{clusterToken, "POST", "/v1/services/web/reconcile", "", 400, "yoq drain"},
 		{clusterToken, "PUT", "/cluster/blobs/sha256:" + strings.Repeat("0", 64), "other", 400, "digest"},
 	} {
 		if status, answer := r.call(server, c.token, c.method, c.path, c.body); status != c.status || !regexp.MustCompile(c.answer).MatchString(answer) {
