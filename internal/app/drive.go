@@ -131,21 +131,13 @@ func (d *driver) dispatch(ctx context.Context) {
 			defer abandon()
 			err := d.perform(ctx, release, task)
 			crash.Point("rollout." + string(task.Phase))
-			ev := rollout.Event{Done: task, Failure: failureOf(err)}
+			ev := rollout.Event{Done: task, Failure: rollout.FailureOf(err)}
 			if ctx.Err() != nil {
 				ev = rollout.Event{Done: rollout.Task{Target: task.Target}}
 			}
 			d.results <- ev
 		}()
 	}
-}
-
-func failureOf(err error) rollout.Failure {
-	failure, classified := errors.AsType[rollout.Failure](err)
-	if err != nil && !classified {
-		return rollout.Failure{Reason: rollout.StartFailed, Detail: err.Error()}
-	}
-	return failure
 }
 
 // await returns all that has happened, so that one checkpoint covers it.
@@ -172,7 +164,7 @@ func (d *driver) await(ctx context.Context, announced <-chan struct{}) (events [
 		for i, t := range r.Targets[:r.BatchEnd] {
 			if t.Batched && t.Phase == rollout.Ready {
 				if err := d.recheck(ctx, t); err != nil {
-					events = append(events, rollout.Event{Done: rollout.Task{Target: i, Phase: rollout.Ready}, Failure: failureOf(err)})
+					events = append(events, rollout.Event{Done: rollout.Task{Target: i, Phase: rollout.Ready}, Failure: rollout.FailureOf(err)})
 				}
 			}
 		}

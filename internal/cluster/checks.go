@@ -57,8 +57,10 @@ func (s Survey) versions() doctor.Check {
 	reached, silent := s.answers()
 	versions := map[string]bool{}
 	for _, p := range reached {
-		if versions[p.Version] = true; p.Protocol != wire.Protocol {
-			return verdict(name, doctor.Fail, "%s speaks protocol %d, and this yoq %d; upgrade by way of a version that speaks both", nameOf(p), p.Protocol, wire.Protocol)
+		versions[p.Version] = true
+		if p.Protocol != wire.Protocol {
+			return verdict(name, doctor.Fail, "%s speaks protocol %d, and this yoq %d; upgrade by way of a version that speaks both",
+				nameOf(p), p.Protocol, wire.Protocol)
 		}
 	}
 	list := strings.Join(slices.Sorted(maps.Keys(versions)), ", ")
@@ -140,7 +142,8 @@ func (s Survey) nodes() doctor.Check {
 	var troubles []string
 	working := 0
 	for _, a := range s.Agents {
-		if troubles = append(troubles, a.Stuck...); a.Status != "active" {
+		troubles = append(troubles, a.Stuck...)
+		if a.Status != "active" {
 			troubles = append(troubles, a.ID+" is "+a.Status)
 		} else if a.Role != wire.RoleServer {
 			working++
@@ -159,7 +162,8 @@ func (s Survey) overlay() doctor.Check {
 	const name = "overlay"
 	kinds := map[string]int{}
 	for _, p := range s.Nodes {
-		switch kinds[p.Overlay]++; {
+		kinds[p.Overlay]++
+		switch {
 		case p.Reachable == 0:
 			return verdict(name, doctor.Warn, "could not check %s; open its --agent-port to the servers", nameOf(p))
 		case p.Overlay == "":

@@ -95,21 +95,13 @@ func (s *Server) newLeader(term *consensus.Term, stored *consensus.Map) (_ *Lead
 	if err := l.load(stored); err != nil {
 		return nil, err
 	}
-	rows := map[string]json.RawMessage{}
-	for _, table := range stored.Tables() {
-		if name, isRows := strings.CutPrefix(table, rowTable); isRows {
-			for key, value := range stored.Table(table) {
-				rows[name+"/"+key] = value
-			}
-		}
-	}
 	if err := os.MkdirAll(s.viewsDir(), 0o700); err != nil {
 		return nil, err
 	}
 	if l.view, err = os.MkdirTemp(s.viewsDir(), ""); err != nil {
 		return nil, err
 	}
-	db, err := state.OpenReplica(l.ctx, l.view, rows, replicator{l})
+	db, err := state.OpenReplica(l.ctx, l.view, rowsIn(stored), replicator{l})
 	if err != nil {
 		return nil, errors.Join(err, os.RemoveAll(l.view))
 	}
@@ -119,20 +111,20 @@ func (s *Server) newLeader(term *consensus.Term, stored *consensus.Map) (_ *Lead
 }
 
 func (l *Leader) load(stored *consensus.Map) error {
-	var errs [6]error
-	if l.ranges = l.server.Ranges; stored.Get(rangesKey) != nil {
-		errs[0] = json.Unmarshal(stored.Get(rangesKey), &l.ranges)
+	l.ranges = l.server.Ranges
+	if text := stored.Get(rangesKey); text != nil {
+		if err := json.Unmarshal(text, &l.ranges); err != nil {
+			return fmt.Errorf("read %s: %w", rangesKey, err)
+		}
 	}
-	var nodes map[string]*nodeRecord
-	var placements map[string]*placement
-	nodes, errs[1] = consensus.Decode[nodeRecord](stored, nodeTable)
-	placements, errs[2] = consensus.Decode[placement](stored, placementTable)
-	l.volumes, errs[3] = consensus.Decode[volumePin](stored, volumeTable)
-	l.images, errs[4] = consensus.Decode[imageRecord](stored, imageTable)
-	errs[5] = l.ranges.Validate()
-	if err := errors.Join(errs[:]...); err != nil {
+	nodes, nodesErr := consensus.Decode[nodeRecord](stored, nodeTable)
+	placements, placementsErr := consensus.Decode[placement](stored, placementTable)
+	volumes, volumesErr := consensus.Decode[volumePin](stored, volumeTable)
+	images, imagesErr := consensus.Decode[imageRecord](stored, imageTable)
+	if err := errors.Join(nodesErr, placementsErr, volumesErr, imagesErr, l.ranges.Validate()); err != nil {
 		return err
 	}
+	l.volumes, l.images = volumes, images
 	for id, record := range nodes {
 		l.setNode(id, *record)
 	}
@@ -140,7 +132,7 @@ func (l *Leader) load(stored *consensus.Map) error {
 		if p.ID != id || p.Config.Role == nil || l.nodes[p.Node] == nil || p.From != "" && l.nodes[p.From] == nil {
 			return fmt.Errorf("%s/%s lacks its id, its role or its node", placementTable, id)
 		}
-		l.index(p, +1)
+		l.index(p)
 	}
 	for key := range stored.Table(purgeTable) {
 		if id, app, _ := strings.Cut(key, "/"); l.nodes[id] != nil {
@@ -201,7 +193,8 @@ func (l *Leader) await(ctx context.Context, look func() *signal) error {
 		if s := look(); s != nil {
 			next = s.next()
 		}
-		if l.mu.Unlock(); next == nil {
+		l.mu.Unlock()
+		if next == nil {
 			return nil
 		}
 		select {
@@ -245,41 +238,6 @@ func (l *Leader) Announce() {
 func (l *Leader) Monitor() error {
 	l.Announce()
 	return nil
-}
-
-// replicator puts the rows of the apps' database in the map.
-type replicator struct{ *Leader }
-
-func (r replicator) Replicate(rows []state.Row) error {
-	changes := make([]consensus.Change, len(rows))
-	for i, row := range rows {
-		changes[i] = consensus.Change{Key: rowTable + row.Key, Value: row.Value}
-	}
-	return r.term.Submit(changes...).Wait()
-}
-
-// Committed waits for the nodes, so that as on one host a change holds when its command returns.
-func (r replicator) Committed(rows []state.Row, err error) {
-	if err != nil {
-		r.term.End()
-		return
-	}
-	r.mu.Lock()
-	before := r.seq
-	for _, row := range rows {
-		switch table, _, _ := strings.Cut(row.Key, "/"); table {
-		case "secrets", "configs", "policies", "credentials":
-			r.suppliesSeq = r.share()
-		case "apps", "challenges":
-			r.routesSeq = r.share()
-		}
-	}
-	told := r.seq != before
-	r.changed.fire()
-	if r.mu.Unlock(); told {
-		// An empty node that this leader has never heard is most likely its dead predecessor's.
-		_ = r.settleOn(r.ctx, func(n *node) bool { return n.reported || len(n.placed) > 0 }) // The change is made.
-	}
 }
 
 // share needs the lock. It counts a change that all nodes look at.

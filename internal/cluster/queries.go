@@ -16,10 +16,11 @@ import (
 	"time"
 
 	"yoq/internal/app"
-	"yoq/internal/cluster/consensus"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/rollout"
 	"yoq/internal/state"
+	"yoq/internal/training"
 	"yoq/internal/wait"
 	"yoq/network"
 	"yoq/runtime"
@@ -96,7 +97,8 @@ func (l *Leader) Logs(ctx context.Context, id string, options engine.LogOptions,
 		}
 		var refused error
 		err = l.readLog(ctx, c, options, func(r runtime.Record) error {
-			options.Tail, options.Since, refused = -1, r.Time.Add(time.Nanosecond), visit(r)
+			options.Tail, options.Since = -1, r.Time.Add(time.Nanosecond) // for the next try
+			refused = visit(r)
 			return refused
 		})
 		switch {
@@ -179,41 +181,22 @@ func (l *Leader) Metrics(service string) (sum engine.Metrics, _ error) {
 	return sum, nil
 }
 
-// Info is this server's.
-func (s *Server) Info() wire.NodeInfo {
-	return wire.NodeInfo{ID: s.Self.ID, UnixMS: time.Now().UnixMilli(), Version: s.Version, Protocol: wire.Protocol}
-}
-
-// timed gives the least skew that explains the answer.
-func timed(known wire.NodeInfo, get func() (wire.NodeInfo, error)) wire.PeerInfo {
-	began := time.Now()
-	info, err := get()
-	if err != nil {
-		return wire.PeerInfo{NodeInfo: known}
+// SurveyFiles implements [app.Site].
+func (l *Leader) SurveyFiles(ctx context.Context, c engine.Container, s training.Survey) (found training.Findings, err error) {
+	if s == (training.Survey{}) {
+		return found, nil
 	}
-	return wire.PeerInfo{NodeInfo: info, Reachable: 1, SkewMS: info.UnixMS - min(max(info.UnixMS, began.UnixMilli()), time.Now().UnixMilli())}
-}
-
-// ServersInfo asks every server, and needs no leader.
-func (s *Server) ServersInfo(ctx context.Context) []wire.PeerInfo {
-	ctx, cancel := context.WithTimeout(ctx, queryTime)
-	defer cancel()
-	members := s.node.Members()
-	all := make([]wire.PeerInfo, len(members))
-	each(members, func(i int, m consensus.Member) {
-		all[i] = timed(wire.NodeInfo{ID: m.ID}, func() (wire.NodeInfo, error) {
-			return wire.Get[wire.NodeInfo](ctx, s.servers.With(s.APIToken, m.API), "/cluster/node-info")
-		})
-	})
-	return all
-}
-
-// NodesInfo asks every node that is not offline.
-func (l *Leader) NodesInfo(ctx context.Context) []wire.PeerInfo {
-	nodes := l.online()
-	all := make([]wire.PeerInfo, len(nodes))
-	each(nodes, func(i int, node string) {
-		all[i] = timed(wire.NodeInfo{Agent: node}, func() (wire.NodeInfo, error) { return ask[wire.NodeInfo](ctx, l, node, "/info") })
-	})
-	return all
+	var client *wire.Client
+	if err = l.carriedOut(ctx, c.ID); err == nil {
+		client, err = l.agent(c.Node)
+	}
+	if err == nil {
+		ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+		defer cancel()
+		found, err = wire.Call[training.Findings](ctx, client, http.MethodPost, "/survey/"+c.ID, s)
+	}
+	if err != nil && wire.StatusOf(err) != http.StatusInternalServerError && !errors.As(err, new(rollout.Failure)) {
+		err = fmt.Errorf("%w: %w", app.ErrUnreachable, err)
+	}
+	return found, err
 }

@@ -18,6 +18,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"yoq/internal/cluster/consensus"
@@ -26,7 +27,6 @@ import (
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
 	"yoq/internal/secret"
-	"yoq/internal/state"
 	"yoq/internal/wait"
 )
 
@@ -60,9 +60,8 @@ type Server struct {
 	node      *consensus.Node
 	// servers and agents are for [wire.Client.With].
 	servers, agents *wire.Client
-
-	mu     sync.Mutex
-	leader *Leader
+	// leader is nil between terms.
+	leader atomic.Pointer[Leader]
 }
 
 // Open reads the server's log.
@@ -126,10 +125,9 @@ func (s *Server) lead(ctx context.Context, term *consensus.Term) {
 		err = l.settleRanges()
 	}
 	if err == nil {
-		s.mu.Lock()
-		s.leader = l
-		s.mu.Unlock()
+		s.leader.Store(l)
 		err = l.run()
+		s.leader.Store(nil)
 	}
 	if term.Context().Err() == nil {
 		s.Log.Error("lead the cluster", "error", err)
@@ -150,10 +148,7 @@ func (NotLeaderError) Error() string { return wire.NotLeader }
 // Leader returns this server's, once a majority has confirmed it. All that was acknowledged before the call is in it.
 func (s *Server) Leader(ctx context.Context) (*Leader, error) {
 	for began := time.Now(); ; {
-		s.mu.Lock()
-		l := s.leader
-		s.mu.Unlock()
-		if l != nil && l.ctx.Err() == nil && l.term.Confirm() == nil {
+		if l := s.leader.Load(); l != nil && l.ctx.Err() == nil && l.term.Confirm() == nil {
 			return l, nil
 		}
 		switch status := s.node.Status(); {
@@ -185,17 +180,6 @@ func (s *Server) Status() wire.Status {
 	}
 	status.Peers = max(len(status.Servers)-1, 0)
 	return status
-}
-
-// Tokens returns the scoped tokens by digest. On a follower they may lag.
-func (s *Server) Tokens() map[[sha256.Size]byte]state.Token {
-	tokens := map[[sha256.Size]byte]state.Token{}
-	for _, row := range s.node.Table(rowTable + strings.TrimSuffix(state.TokenRows, "/")) {
-		if token, digest, err := state.TokenInRow(row); err == nil {
-			tokens[digest] = token
-		}
-	}
-	return tokens
 }
 
 // Propose makes changes to the map as they are given, if a leader could read the result.

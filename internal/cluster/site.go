@@ -10,7 +10,6 @@ import (
 
 	"yoq/internal/app"
 	"yoq/internal/cluster/consensus"
-	"yoq/internal/cluster/wire"
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/state"
@@ -202,39 +201,6 @@ func (l *Leader) Discard(ctx context.Context, c engine.Container) error {
 	return cmp.Or(err, l.await(ctx, func() *signal {
 		for _, n := range nodes {
 			if _, there := n.replicas[c.ID]; !n.Offline && !n.foreign() && (there || n.acked < seq) {
-				return &n.changed
-			}
-		}
-		return nil
-	}))
-}
-
-func purgeKey(node, app string) string { return purgeTable + "/" + node + "/" + app }
-
-// RemoveVolumes implements [app.Site]. A node that is offline removes its own when it returns.
-func (l *Leader) RemoveVolumes(ctx context.Context, app string, observer app.Observer) error {
-	err := l.locked(func() error {
-		var changes []consensus.Change
-		for _, n := range l.nodes {
-			if !n.foreign() && n.Registration.Role != wire.RoleServer {
-				l.seq++
-				changes, n.purge[app], n.workSeq = append(changes, consensus.Put(purgeKey(n.id, app), true)), l.seq, l.seq
-				n.changed.fire()
-			}
-		}
-		for name, pin := range l.volumes {
-			if pin.App == app {
-				changes = append(changes, consensus.Change{Key: volumeTable + "/" + name})
-				delete(l.volumes, name)
-				observer.Say("volume "+name, "removed")
-			}
-		}
-		l.submit(changes...)
-		return nil
-	})
-	return cmp.Or(err, l.await(ctx, func() *signal {
-		for _, n := range l.nodes {
-			if n.purge[app] != 0 && !n.Offline {
 				return &n.changed
 			}
 		}

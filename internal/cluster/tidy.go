@@ -51,7 +51,8 @@ func (l *Leader) forget(ctx context.Context, before time.Time) error {
 	return l.locked(func() error {
 		for _, p := range l.placements {
 			needed[p.Image.String()] = true
-			if p.role().Replica == 0 && p.role().Kind == container.Worker && p.Ordered.Before(before) && l.holder(p).reported && l.describe(p, l.holder(p)).Status == engine.Stopped {
+			byHand := p.role().Replica == 0 && p.role().Kind == container.Worker
+			if n := l.holder(p); byHand && p.Ordered.Before(before) && n.reported && l.describe(p, n).Status == engine.Stopped {
 				l.drop(p) // Its request ended with an earlier leader.
 			}
 		}

@@ -8,6 +8,7 @@
 package rollout
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -121,6 +122,15 @@ type Failure struct {
 }
 
 func (f Failure) Error() string { return f.Detail }
+
+// FailureOf takes an error that has no [Failure] in it for a failure to start. That of nil is zero.
+func FailureOf(err error) Failure {
+	failure, classified := errors.AsType[Failure](err)
+	if err != nil && !classified {
+		return Failure{Reason: StartFailed, Detail: err.Error()}
+	}
+	return failure
+}
 
 // Reason classifies a [Failure].
 type Reason string

@@ -43,7 +43,8 @@ func readNodeFile(e *engine.Engine) (f nodeFile, _ error) {
 	if err != nil {
 		return f, err
 	}
-	if err = json.Unmarshal(text, &f); f.Version > nodeFileVersion {
+	err = json.Unmarshal(text, &f)
+	if f.Version > nodeFileVersion {
 		return f, fmt.Errorf("%s has format %d, and this yoq knows up to %d; upgrade yoq", nodePath(e), f.Version, nodeFileVersion)
 	} else if err != nil || f.Key == "" {
 		return f, fmt.Errorf("%s is damaged; delete it, and this host joins as a new node", nodePath(e))
@@ -81,7 +82,8 @@ func (f nodeFile) publicKey() (string, error) {
 // editFile needs the applying lock. change must replace the lists that it changes.
 func (a *Agent) editFile(change func(*nodeFile)) error {
 	next := a.file
-	if change(&next); reflect.DeepEqual(next, a.file) {
+	change(&next)
+	if reflect.DeepEqual(next, a.file) {
 		return nil
 	}
 	err := next.write(a.Engine)

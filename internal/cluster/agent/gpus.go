@@ -14,7 +14,8 @@ import (
 func (a *Agent) watchGPUs(ctx context.Context) {
 	for trouble := a.complainer("look at the GPUs"); ; {
 		machine, err := a.inventory(ctx)
-		if trouble(err); err == nil {
+		trouble(err)
+		if err == nil {
 			a.gpus.Store(machine)
 			poke(a.news)
 		}

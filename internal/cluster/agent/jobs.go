@@ -80,8 +80,10 @@ func (a *Agent) lost(c engine.Container) bool {
 // start needs the lock. The job tries until it succeeds or another takes its place.
 func (a *Agent) start(ctx context.Context, id string, as *wire.Assignment) {
 	ctx, cancel := context.WithCancel(ctx)
-	j, before := &job{assignment: as, cancel: cancel, ended: make(chan struct{})}, a.jobs[id]
-	if a.jobs[id] = j; before != nil {
+	before := a.jobs[id]
+	j := &job{assignment: as, cancel: cancel, ended: make(chan struct{})}
+	a.jobs[id] = j
+	if before != nil {
 		before.cancel()
 		j.revision, j.failure = before.revision, before.failure
 	}
@@ -116,9 +118,7 @@ func (a *Agent) conclude(id string, j *job, err error) (succeeded bool) {
 	} else if err == nil && a.jobs[id] == j {
 		delete(a.jobs, id)
 	}
-	if j.failure, _ = errors.AsType[rollout.Failure](err); err != nil && j.failure.Reason == "" {
-		j.failure = rollout.Failure{Reason: rollout.StartFailed, Detail: err.Error()}
-	}
+	j.failure = rollout.FailureOf(err)
 	return err == nil
 }
 
@@ -150,13 +150,7 @@ func (a *Agent) realize(ctx context.Context, as wire.Assignment, again bool) err
 		return err
 	}
 	whole := context.WithoutCancel(ctx)
-	role := *as.Config.Role
-	if role.Order, role.Paused = c.Config.Role.Order, role.Paused || as.Draining; as.Desired == state.Running && role.Order.Run != as.Run {
-		role.Order = container.Order{Run: as.Run, Before: startOf(c)}
-		if c.Active() && c.Desired == state.Running {
-			role.Order.Before = -1 // This run will do.
-		}
-	}
+	role := roleFor(as, c)
 	if role != *c.Config.Role || c.Draining && !role.Withheld() && as.Desired == state.Running {
 		err = a.Engine.SetRole(whole, c.ID, func(r *container.Role) { *r = role })
 	}
@@ -177,6 +171,20 @@ func (a *Agent) realize(ctx context.Context, as wire.Assignment, again bool) err
 		return a.Engine.Halt(ctx, c.ID, as.Timeout)
 	}
 	return nil
+}
+
+// roleFor notes in a role which run has been ordered, and which start came before that, so that each run begins once.
+func roleFor(as wire.Assignment, c engine.Container) container.Role {
+	role := *as.Config.Role
+	role.Paused = role.Paused || as.Draining
+	role.Order = c.Config.Role.Order
+	if as.Desired == state.Running && role.Order.Run != as.Run {
+		role.Order = container.Order{Run: as.Run, Before: startOf(c)}
+		if c.Active() && c.Desired == state.Running {
+			role.Order.Before = -1 // This run will do.
+		}
+	}
+	return role
 }
 
 func startOf(c engine.Container) int64 {
@@ -211,7 +219,8 @@ func (a *Agent) create(ctx context.Context, as wire.Assignment) error {
 		}
 	}
 	config, role := localize(as.Config), *as.Config.Role
-	role.Order, config.Role = container.Order{Run: -1}, &role
+	role.Order = container.Order{Run: -1}
+	config.Role = &role
 	_, err := a.Engine.Create(context.WithoutCancel(ctx), engine.Request{ID: as.ID, Name: as.Name, Config: config, Digest: as.Image})
 	return err
 }

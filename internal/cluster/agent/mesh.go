@@ -36,7 +36,8 @@ func (m *mesh) learn(orders wire.Orders) {
 	if m.endpoints == nil {
 		m.endpoints, m.remote = map[string][]wire.Endpoint{}, map[string][]network.Endpoint{}
 	}
-	if maps.Copy(m.endpoints, orders.Endpoints); orders.Peers != nil {
+	maps.Copy(m.endpoints, orders.Endpoints)
+	if orders.Peers != nil {
 		m.peers = orders.Peers
 		members := m.members()
 		maps.DeleteFunc(m.endpoints, func(id string, _ []wire.Endpoint) bool { return !members[id].IsValid() })
@@ -89,7 +90,8 @@ func (a *Agent) checkFree() error {
 func (a *Agent) takeSubnet(ctx context.Context) error {
 	want := a.settings()
 	now, err := a.Engine.NetworkSettings()
-	if want.MTU = cmp.Or(now.MTU, want.MTU); err != nil || now == want {
+	want.MTU = cmp.Or(now.MTU, want.MTU)
+	if err != nil || now == want {
 		return err
 	}
 	if err := discardAll(ctx, a.host); err != nil {
@@ -99,13 +101,35 @@ func (a *Agent) takeSubnet(ctx context.Context) error {
 }
 
 // connect needs the applying lock. It tells the host of whatever has changed in the mesh, or in gossip.
-func (a *Agent) connect(ctx context.Context) (errs error) {
-	m, registry := &a.mesh, a.Engine.Registry()
+func (a *Agent) connect(ctx context.Context) error {
+	m := &a.mesh
 	if m.peers == nil {
 		return nil
 	}
+	if err := a.connectOverlay(); err != nil {
+		return err
+	}
+	endpoints := shun(m.endpoints, a.Alive)
+	errs := a.connectRemotes(endpoints)
+	if m.stale {
+		err := a.Engine.FollowCluster()
+		m.stale = err != nil
+		errs = errors.Join(errs, err)
+	}
+	if routes := routesTo(m.routed, endpoints); !reflect.DeepEqual(routes, m.routes) {
+		if err := app.New(a.Engine, app.LogObserver(a.Log)).SetClusterRoutes(ctx, *routes); err != nil {
+			return errors.Join(errs, err)
+		}
+		m.routes = routes
+	}
+	return errs
+}
+
+func (a *Agent) connectOverlay() error {
+	m, registry := &a.mesh, a.Engine.Registry()
 	if now, err := registry.Settings(); err != nil || now != a.settings() {
-		if m.stale, err = true, a.Engine.ConfigureNetwork(a.settings()); err != nil {
+		m.stale = true
+		if err := a.Engine.ConfigureNetwork(a.settings()); err != nil {
 			return err
 		}
 	}
@@ -119,44 +143,53 @@ func (a *Agent) connect(ctx context.Context) (errs error) {
 		}
 		m.overlay, m.stale = overlay, true
 	}
+	return nil
+}
 
-	endpoints, members := shun(m.endpoints, a.Alive), m.members()
-	hosts, errs := registry.Remotes()
-	for _, id := range hosts {
+// connectRemotes stores other nodes' endpoints, and drops those of nodes that have left, also from endpoints.
+func (a *Agent) connectRemotes(endpoints map[string][]wire.Endpoint) error {
+	m, registry := &a.mesh, a.Engine.Registry()
+	members := m.members()
+	stored, errs := registry.Remotes()
+	for _, id := range stored {
 		if !members[id].IsValid() {
 			endpoints[id] = nil
 		}
 	}
-	routes := &app.ClusterRoutes{Apps: m.routed}
 	for _, id := range slices.Sorted(maps.Keys(endpoints)) {
 		var plain []network.Endpoint
 		for _, ep := range endpoints[id] {
-			if plain = append(plain, ep.Endpoint); ep.Routed != nil && !ep.Unready && len(m.routed) > 0 {
+			plain = append(plain, ep.Endpoint)
+		}
+		if old, told := m.remote[id]; id == a.id || told && reflect.DeepEqual(old, plain) {
+			continue
+		}
+		m.stale = true
+		if err := registry.SetRemote(id, plain); err != nil {
+			errs = errors.Join(errs, err)
+		} else {
+			m.remote[id] = plain
+		}
+	}
+	return errs
+}
+
+// routesTo lists no replica for a node that routes nothing.
+func routesTo(apps []manifest.Snapshot, endpoints map[string][]wire.Endpoint) *app.ClusterRoutes {
+	routes := &app.ClusterRoutes{Apps: apps}
+	if len(apps) == 0 {
+		return routes
+	}
+	for _, id := range slices.Sorted(maps.Keys(endpoints)) {
+		for _, ep := range endpoints[id] {
+			if ep.Routed != nil && !ep.Unready {
 				r := *ep.Routed
 				r.Withheld = ep.Draining
 				routes.Replicas = append(routes.Replicas, r)
 			}
 		}
-		if old, told := m.remote[id]; id != a.id && (!told || !reflect.DeepEqual(old, plain)) {
-			if err := registry.SetRemote(id, plain); err != nil {
-				errs = errors.Join(errs, err)
-			} else {
-				m.remote[id] = plain
-			}
-			m.stale = true
-		}
 	}
-	if m.stale {
-		err := a.Engine.FollowCluster()
-		m.stale, errs = err != nil, errors.Join(errs, err)
-	}
-	if !reflect.DeepEqual(routes, m.routes) {
-		if err := app.New(a.Engine, app.LogObserver(a.Log)).SetClusterRoutes(ctx, *routes); err != nil {
-			return errors.Join(errs, err)
-		}
-		m.routes = routes
-	}
-	return errs
+	return routes
 }
 
 // shun drains the replicas on nodes that gossip has for dead, long before the leader

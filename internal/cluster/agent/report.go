@@ -49,7 +49,8 @@ func (a *Agent) report(ctx context.Context) {
 			err = wire.Send(limited, a.Client, http.MethodPost, "/agents/"+a.id+"/heartbeat", beat)
 			cancel()
 		}
-		if trouble(err); err != nil {
+		trouble(err)
+		if err != nil {
 			now, pause = wire.Heartbeat{}, retryAfter
 		}
 		sent = now
@@ -61,7 +62,8 @@ func (a *Agent) report(ctx context.Context) {
 func (a *Agent) observe(ctx context.Context) (_ wire.Heartbeat, beat time.Duration, _ error) {
 	a.purge(ctx)
 	a.mu.Lock()
-	now, beat := wire.Heartbeat{Cursor: a.cursor, Purged: slices.Clone(a.purged), Replicas: []wire.Replica{}, GPUs: a.gpus.Load()}, a.beat
+	now := wire.Heartbeat{Cursor: a.cursor, Purged: slices.Clone(a.purged), Replicas: []wire.Replica{}, GPUs: a.gpus.Load()}
+	beat = a.beat
 	replicas := map[string]wire.Replica{}
 	for id, j := range a.jobs {
 		replicas[id] = wire.Replica{ID: id, Revision: j.revision, Failure: j.failure}
@@ -69,10 +71,12 @@ func (a *Agent) observe(ctx context.Context) (_ wire.Heartbeat, beat time.Durati
 	a.mu.Unlock()
 	containers, err := placed(ctx, a.Engine)
 	for _, c := range containers {
-		r, order := replicas[c.ID], c.Config.Role.Order
-		r.ID, r.Status, r.Started, r.Finished, r.ExitCode, r.OOMKilled = c.ID, c.Status, c.Started, c.Finished, c.ExitCode, c.OOMKilled
-		r.Restarts, r.Health, r.Addr, r.Ports, r.Warning = c.Restarts, c.Health, c.Addr, c.Ports, a.Engine.PeerWarning(c)
-		if r.Endpoint = a.endpointOf(c); order.Before != startOf(c) {
+		r := wire.Replica{
+			ID: c.ID, Revision: replicas[c.ID].Revision, Failure: replicas[c.ID].Failure,
+			Status: c.Status, Started: c.Started, Finished: c.Finished, ExitCode: c.ExitCode, OOMKilled: c.OOMKilled, Restarts: c.Restarts,
+			Health: c.Health, Warning: a.Engine.PeerWarning(c), Addr: c.Addr, Ports: c.Ports, Endpoint: a.endpointOf(c),
+		}
+		if order := c.Config.Role.Order; order.Before != startOf(c) {
 			r.Run = order.Run
 		}
 		if c.Status == engine.Created && c.Unfinished() { // It is being launched, or its end recorded.
@@ -95,7 +99,8 @@ func (a *Agent) endpointOf(c engine.Container) *wire.Endpoint {
 		return nil
 	}
 	role, shared := c.Config.Role, &wire.Endpoint{Endpoint: ep}
-	if shared.Subnet, shared.MTU = (netip.Prefix{}), 0; slices.ContainsFunc(c.Config.Ports, func(p network.Port) bool { return p.Host == 0 || p.HostLast != 0 }) {
+	shared.Subnet, shared.MTU = netip.Prefix{}, 0
+	if slices.ContainsFunc(c.Config.Ports, func(p network.Port) bool { return p.Host == 0 || p.HostLast != 0 }) {
 		shared.Ports = nil // What was free here may not be elsewhere.
 	}
 	if role.Kind == container.Service && c.Status == engine.Running {

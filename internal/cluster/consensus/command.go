@@ -40,7 +40,8 @@ func decode(data []byte) (changes []Change, _ error) {
 			return nil, errCutShort
 		}
 		// The copy lets a snapshot be freed while some of its values live.
-		changes, data = append(changes, Change{key, json.RawMessage(bytes.Clone(value))}), data[n+m:]
+		changes = append(changes, Change{key, json.RawMessage(bytes.Clone(value))})
+		data = data[n+m:]
 	}
 	return changes, nil
 }

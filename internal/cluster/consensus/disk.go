@@ -19,8 +19,8 @@ import (
 	"yoq/internal/atomicfile"
 )
 
-// LogFile is the database in a server's directory.
-const LogFile = "raft.db"
+// logFile is the database in a server's directory.
+const logFile = "raft.db"
 
 const (
 	diskVersion = 1
@@ -50,7 +50,7 @@ type disk struct {
 }
 
 func openDisk(dir string, id uint64, tokens string) (*disk, error) {
-	path := filepath.Join(dir, LogFile)
+	path := filepath.Join(dir, logFile)
 	options := url.Values{"_pragma": {"locking_mode(exclusive)", "journal_mode(wal)", "synchronous(full)"}}
 	db, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
 	if err != nil {
@@ -151,8 +151,11 @@ func (d *disk) load() (*raft.MemoryStorage, error) {
 		}
 	}
 	entries, err := d.entries()
-	// The commit index is not stored at each change.
-	hard := &pb.HardState{Term: new(max(d.hard.GetTerm(), snapshot.GetMetadata().GetTerm())), Vote: d.hard.Vote, Commit: new(max(d.hard.GetCommit(), d.snapshot))}
+	hard := &pb.HardState{
+		Term:   new(max(d.hard.GetTerm(), snapshot.GetMetadata().GetTerm())),
+		Vote:   d.hard.Vote,
+		Commit: new(max(d.hard.GetCommit(), d.snapshot)), // It is not stored at each change.
+	}
 	return memory, errors.Join(err, memory.Append(entries), memory.SetHardState(hard), d.sweep())
 }
 
@@ -164,8 +167,11 @@ func (d *disk) entries() (entries []*pb.Entry, _ error) {
 	defer rows.Close()
 	for rows.Next() {
 		var data []byte
+		if err := rows.Scan(&data); err != nil {
+			return nil, err
+		}
 		entry := new(pb.Entry)
-		if err := errors.Join(rows.Scan(&data), proto.Unmarshal(data, entry)); err != nil {
+		if err := proto.Unmarshal(data, entry); err != nil {
 			return nil, err
 		}
 		entries = append(entries, entry)

@@ -88,8 +88,10 @@ func (m *Map) change(changes []Change, afresh bool) {
 			m.tables[name] = Table{}
 		}
 		m.bytes += len(c.Value) - len(m.tables[name][rest])
-		if m.tables[name][rest] = c.Value; len(c.Value) == 0 {
+		if len(c.Value) == 0 {
 			delete(m.tables[name], rest)
+		} else {
+			m.tables[name][rest] = c.Value
 		}
 	}
 }

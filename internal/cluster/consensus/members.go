@@ -66,7 +66,8 @@ func (n *Node) judge(m Member) refusal {
 	s, known := n.Status(), n.recorded(m.ID)
 	switch {
 	case known.Removed && !slices.Contains(s.Voters, m.ID) && !slices.Contains(s.Learners, m.ID):
-		return refusal(fmt.Sprintf("server %d was removed from the cluster; to add this machine again, delete its cluster directory and give it a new --id", m.ID))
+		return refusal(fmt.Sprintf("server %d was removed from the cluster; "+
+			"to add this machine again, delete its cluster directory and give it a new --id", m.ID))
 	case known.Incarnation != "" && known.Incarnation != m.Incarnation:
 		return refusal(fmt.Sprintf("the cluster knows server %d with another log; run `yoq cluster remove %[1]d`, and give this one a new --id", m.ID))
 	}
@@ -85,12 +86,14 @@ func (n *Node) found(ctx context.Context) error {
 				errs = errors.Join(errs, err)
 				continue
 			}
-			if _ = conn.Close(); answer.Founders != "" {
+			_ = conn.Close()
+			if answer.Founders != "" {
 				return n.enrol(answer.Founders)
 			} else if answer.Intends == wanted {
 				agreed++
 			} else {
-				errs = errors.Join(errs, fmt.Errorf("server %d expects the servers %s, and this one %s; give them the same --peers", id, answer.Intends, wanted))
+				errs = errors.Join(errs, fmt.Errorf("server %d expects the servers %s, and this one %s; give them the same --peers",
+					id, answer.Intends, wanted))
 			}
 		}
 		if 2*agreed > len(n.config.Peers)+1 {
@@ -180,7 +183,8 @@ func (t *Term) Remove(ctx context.Context, id uint64) error {
 		voters, alive := 0, 0
 		for other, p := range progress {
 			if other != id && !p.IsLearner {
-				if voters++; other == n.config.Self.ID || n.transport.inTouch(other) {
+				voters++
+				if other == n.config.Self.ID || n.transport.inTouch(other) {
 					alive++
 				}
 			}

@@ -247,7 +247,17 @@ func (n *Node) followRole() {
 	if last, _ := n.memory.LastIndex(); n.term == nil && leads && n.applied == last && n.appliedTerm == s.GetTerm() && !n.raft.HasReady() {
 		n.beginTerm(s.GetTerm())
 	}
-	role := map[raft.StateType]string{raft.StateLeader: "leader", raft.StateFollower: "follower"}[s.RaftState]
+	n.publishStatus(s)
+}
+
+func (n *Node) publishStatus(s raft.BasicStatus) {
+	role := "candidate"
+	switch s.RaftState {
+	case raft.StateLeader:
+		role = "leader"
+	case raft.StateFollower:
+		role = "follower"
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if s.Lead != n.status.Leader {
@@ -255,7 +265,10 @@ func (n *Node) followRole() {
 		n.depose()
 		n.status.Reign, n.depose = context.WithCancel(context.Background())
 	}
-	n.status = Status{s.ID, s.GetTerm(), s.Lead, cmp.Or(role, "candidate"), n.conf.GetVoters(), n.conf.GetLearners(), n.applied, n.status.Reign}
+	n.status = Status{
+		ID: s.ID, Term: s.GetTerm(), Leader: s.Lead, Role: role,
+		Voters: n.conf.GetVoters(), Learners: n.conf.GetLearners(), Applied: n.applied, Reign: n.status.Reign,
+	}
 }
 
 // Status may be out of date by the time that it returns.
@@ -267,19 +280,3 @@ func (n *Node) Status() Status {
 
 // Terms has each of this server's terms as the leader. One that is not taken in time gives way to the next.
 func (n *Node) Terms() <-chan *Term { return n.terms }
-
-// raftLogger keeps Raft's running commentary out of the log.
-type raftLogger struct{ log *slog.Logger }
-
-func (raftLogger) Debug(...any)                       {}
-func (raftLogger) Debugf(string, ...any)              {}
-func (raftLogger) Info(...any)                        {}
-func (raftLogger) Infof(string, ...any)               {}
-func (l raftLogger) Warning(v ...any)                 { l.log.Warn("raft: " + fmt.Sprint(v...)) }
-func (l raftLogger) Warningf(format string, v ...any) { l.Warning(fmt.Sprintf(format, v...)) }
-func (l raftLogger) Error(v ...any)                   { l.log.Error("raft: " + fmt.Sprint(v...)) }
-func (l raftLogger) Errorf(format string, v ...any)   { l.Error(fmt.Sprintf(format, v...)) }
-func (l raftLogger) Fatal(v ...any)                   { l.Panic(v...) }
-func (l raftLogger) Fatalf(format string, v ...any)   { l.Panicf(format, v...) }
-func (raftLogger) Panic(v ...any)                     { panic("raft: " + fmt.Sprint(v...)) }
-func (l raftLogger) Panicf(format string, v ...any)   { l.Panic(fmt.Sprintf(format, v...)) }

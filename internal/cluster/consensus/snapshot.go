@@ -41,7 +41,8 @@ func (n *Node) snapshotIfDue() {
 		snapshot := newSnapshot(index, term, conf, changes)
 		err := n.disk.writeSnapshot(snapshot)
 		n.post(func() {
-			if n.snapshotting = false; err == nil {
+			n.snapshotting = false
+			if err == nil {
 				err = n.compact(snapshot)
 			}
 			if err != nil {

@@ -88,7 +88,8 @@ func (t *Term) Submit(changes ...Change) *Promise {
 }
 
 func (t *Term) queue(data []byte, p *Promise) {
-	t.unsent, t.proposed = append(t.unsent, &pb.Entry{Data: data}), append(t.proposed, p)
+	t.unsent = append(t.unsent, &pb.Entry{Data: data})
+	t.proposed = append(t.proposed, p)
 }
 
 // propose hands Raft all that was submitted since the last call, so that one message carries it.

@@ -18,6 +18,7 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
 
+	"yoq/internal/cluster/trust"
 	"yoq/internal/wait"
 )
 
@@ -100,7 +101,8 @@ func (t *transport) inTouch(id uint64) bool {
 func (t *transport) meet(g greeting) error {
 	ours := *t.founders.Load()
 	if ours != "" && g.Founders != "" && g.Founders != ours {
-		return fmt.Errorf("server %d is of a cluster that the servers %s founded, and this one of %s; delete the cluster directory of the one that is wrong", g.ID, g.Founders, ours)
+		return fmt.Errorf("server %d is of a cluster that the servers %s founded, and this one of %s; "+
+			"delete the cluster directory of the one that is wrong", g.ID, g.Founders, ours)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -115,8 +117,10 @@ func (t *transport) meet(g greeting) error {
 
 func (t *transport) greet(id uint64, addr string) (_ net.Conn, answer greeting, err error) {
 	conn, err := t.node.config.Identity.Dial(t.ctx, addr)
-	if err != nil {
+	if errors.Is(err, trust.ErrStranger) {
 		return nil, answer, fmt.Errorf("server %d: %w; servers need the same join token and API token", id, err)
+	} else if err != nil {
+		return nil, answer, fmt.Errorf("server %d: %w; see that it runs, and that its --port is open to the other servers", id, err)
 	}
 	_ = conn.SetDeadline(time.Now().Add(greetingTime))
 	if err = writeGreeting(conn, t.greeting()); err == nil {
@@ -165,7 +169,8 @@ func (t *transport) receive(conn net.Conn) {
 		return
 	}
 	answer := t.greeting()
-	if answer.Others = t.node.Members(); from.Founders == "" || from.Founders == answer.Founders {
+	answer.Others = t.node.Members()
+	if from.Founders == "" || from.Founders == answer.Founders {
 		answer.Refusal = t.node.judge(from.Member)
 	}
 	if writeGreeting(conn, answer) != nil || answer.Refusal != "" || t.meet(from) != nil || conn.SetDeadline(time.Time{}) != nil {
@@ -243,7 +248,7 @@ type link struct {
 func (t *transport) deliver(id uint64, queue chan *pb.Message) {
 	var l *link
 	var failed time.Time
-	var told string
+	var warned bool
 	for {
 		var m *pb.Message
 		select {
@@ -252,16 +257,18 @@ func (t *transport) deliver(id uint64, queue chan *pb.Message) {
 		case m = <-queue:
 		}
 		if l != nil && (l.broken.Load() || m == nil && time.Since(l.opened) > 30*t.node.config.Tick) {
-			_, l = l.Close(), nil
+			_ = l.Close()
+			l = nil
 		}
 		if l == nil && time.Since(failed) > t.node.config.Tick/2 {
 			var err error
-			if l, err = t.open(id); err == nil {
-				told = ""
-			} else if failed = time.Now(); told == "" && t.ctx.Err() == nil {
-				told = err.Error()
+			if l, err = t.open(id); err != nil {
+				failed = time.Now()
+			}
+			if err != nil && !warned && t.ctx.Err() == nil {
 				t.node.config.Log.Warn("a server cannot be reached", "error", err)
 			}
+			warned = err != nil
 		}
 		if m == nil {
 			continue

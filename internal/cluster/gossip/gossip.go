@@ -6,7 +6,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -70,8 +69,8 @@ func (g *Group) seek(ctx context.Context) {
 		}
 		missing := g.Missing()
 		rand.Shuffle(len(missing), func(i, j int) { missing[i], missing[j] = missing[j], missing[i] })
-		for addr := range slices.Chunk(missing[:min(len(missing), 3)], 1) {
-			go func() { _, _ = g.list.Join(addr) }() // It may well be down.
+		for _, addr := range missing[:min(len(missing), 3)] {
+			go func() { _, _ = g.list.Join([]string{addr}) }() // It may well be down.
 		}
 	}
 }
@@ -116,7 +115,9 @@ func (e events) NotifyLeave(n *memberlist.Node) { e.note(n.Name, false) }
 
 func (e events) note(name string, alive bool) {
 	e.mu.Lock()
-	if e.alive[name] = true; !alive {
+	if alive {
+		e.alive[name] = true
+	} else {
 		delete(e.alive, name)
 	}
 	e.mu.Unlock()

@@ -52,7 +52,8 @@ func (s *sealer) open(packet []byte, now time.Time) (_ []byte, ok bool) {
 	if _, replayed := s.seen[nonce]; err != nil || replayed || sent.Before(s.began) || now.Sub(sent).Abs() > MaxSkew {
 		return nil, false
 	}
-	if s.seen[nonce] = sent; now.Sub(s.swept) > MaxSkew {
+	s.seen[nonce] = sent
+	if now.Sub(s.swept) > MaxSkew {
 		s.swept = now
 		maps.DeleteFunc(s.seen, func(_ [nonceSize]byte, sent time.Time) bool { return now.Sub(sent) > MaxSkew })
 	}

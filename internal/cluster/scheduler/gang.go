@@ -44,11 +44,13 @@ func (g Gang) place(nodes []Node) (seats []Seat, _ error) {
 			n.GPUs.Uses = gpu.Uses{}
 		}
 		for _, uuids := range g.gpusOn(n, count) {
-			if seats = append(seats, Seat{i, uuids}); g.GPUs != nil {
+			seats = append(seats, Seat{i, uuids})
+			if g.GPUs != nil {
 				n.GPUs.Uses.Take(uuids, g.GPUs.Share, "the gang")
 			}
 		}
-		n.Used, g.Siblings[n.ID] = n.Used.Plus(int64(count), Resources{g.CPU, g.MemoryMB, 1}), g.Siblings[n.ID]+count
+		n.Used = n.Used.Plus(int64(count), Resources{g.CPU, g.MemoryMB, 1})
+		g.Siblings[n.ID] += count
 	}
 	for len(seats) < g.Ranks+g.Spares {
 		i, err := Place(nodes, g.Request)
@@ -59,7 +61,8 @@ func (g Gang) place(nodes []Node) (seats []Seat, _ error) {
 		if len(seats) < g.Ranks {
 			i, count = g.roomiest(nodes, g.Ranks-len(seats))
 		}
-		if take(i, count); g.Pins {
+		take(i, count)
+		if g.Pins {
 			g.Node = nodes[i].ID
 		}
 	}

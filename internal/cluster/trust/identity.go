@@ -67,10 +67,12 @@ func (i Identity) Dial(ctx context.Context, addr string) (net.Conn, error) {
 	tcp := &net.Dialer{
 		Timeout:         silence / 2,
 		KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: silence / 2, Interval: time.Second},
-		Control: func(_, _ string, raw syscall.RawConn) (err error) {
-			return errors.Join(raw.Control(func(fd uintptr) {
-				err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(silence.Milliseconds()))
-			}), err)
+		Control: func(_, _ string, raw syscall.RawConn) error {
+			var setErr error
+			err := raw.Control(func(fd uintptr) {
+				setErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(silence.Milliseconds()))
+			})
+			return errors.Join(err, setErr)
 		},
 	}
 	conn, err := tcp.DialContext(ctx, "tcp", addr)

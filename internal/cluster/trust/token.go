@@ -33,7 +33,8 @@ func FromJoinToken(token string) (Keys, error) {
 func weak(token string) bool {
 	chars, triples, steps := map[byte]bool{}, map[string]bool{}, 0
 	for i := range len(token) {
-		if chars[token[i]] = true; i >= 2 {
+		chars[token[i]] = true
+		if i >= 2 {
 			triples[token[i-2:i+1]] = true
 		}
 		if i >= 1 && (token[i] == token[i-1]+1 || token[i]+1 == token[i-1]) {

@@ -142,15 +142,17 @@ func (c *Client) Open(ctx context.Context, method, path string, body *io.Section
 		if err == nil || ctx.Err() != nil || refused && refusal.Message != NotLeader && !Unsure(err) {
 			return answer, err
 		}
-		if c.pass(server, cmp.Or(refusal, &Refusal{}).Leader); !refused {
+		if refused {
+			answered = true
+			c.pass(server, refusal.Leader)
+		} else {
 			unreached[server] = time.Now()
+			c.pass(server, "")
 		}
-		switch answered = answered || refused; {
-		case Unsure(err) && method != http.MethodGet, !answered && tries >= of:
+		switch exhausted := tries > of && time.Since(began) > c.Patience; {
+		case Unsure(err) && (method != http.MethodGet || exhausted), !answered && tries >= of:
 			return nil, err
-		case tries > of && time.Since(began) > c.Patience && Unsure(err):
-			return nil, err
-		case tries > of && time.Since(began) > c.Patience:
+		case exhausted:
 			return nil, &Refusal{Status: http.StatusBadRequest, Message: NoLeader}
 		case tries > 1:
 			if err := wait.For(ctx, 100*time.Millisecond); err != nil {
@@ -170,7 +172,8 @@ func (c *Client) once(ctx context.Context, server, method, path string, body *io
 	if err != nil {
 		return nil, err
 	}
-	if request.Header = c.Header.Clone(); body != nil && body.Size() > 0 {
+	request.Header = c.Header.Clone()
+	if body != nil && body.Size() > 0 {
 		request.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(io.NewSectionReader(body, 0, body.Size())), nil }
 		request.Body, _ = request.GetBody()
 		request.ContentLength = body.Size()
@@ -242,7 +245,8 @@ func (c *Client) Offer(ctx context.Context, blob image.Digest, content *os.File)
 		return false, err
 	}
 	answer, err := c.Open(ctx, http.MethodHead, BlobPath(blob), nil)
-	if sent = StatusOf(err) == http.StatusNotFound; sent {
+	sent = StatusOf(err) == http.StatusNotFound
+	if sent {
 		answer, err = c.Open(ctx, http.MethodPut, BlobPath(blob), io.NewSectionReader(content, 0, info.Size()))
 	}
 	if err != nil {
