@@ -80,15 +80,20 @@ func (l Ledger) Check(c Config, readings Readings, now time.Time) Ledger {
 		if reading == nil && state.Phase != OK {
 			reading = last.Notice.Current
 		}
-		e := Entry{state, Notice{c.App, c.Service, metric, c.Thresholds[metric], reading, c.Severity, state.Phase, last.Notice.FiredAt}, c.Webhook}
+		e := Entry{State: state, Webhook: c.Webhook, Notice: Notice{
+			App: c.App, Service: c.Service, Metric: metric, Threshold: c.Thresholds[metric], Current: reading,
+			Severity: c.Severity, State: state.Phase, FiredAt: last.Notice.FiredAt,
+		}}
 		if news == Firing {
 			e.Notice.FiredAt = now.Unix()
 		}
 		if news != "" {
 			l.post(e, news)
 		}
-		if l.Raised[metric] = e; state.Phase == OK {
+		if state.Phase == OK {
 			delete(l.Raised, metric)
+		} else {
+			l.Raised[metric] = e
 		}
 	}
 	return l
@@ -111,7 +116,8 @@ func (l Ledger) Retire(c Config) Ledger {
 }
 
 func (l *Ledger) post(e Entry, news Phase) {
-	if e.Notice.State = news; e.Webhook == "" {
+	e.Notice.State = news
+	if e.Webhook == "" {
 		return
 	}
 	if len(l.Outbox) >= maxOutbox {
@@ -138,7 +144,8 @@ func (l *Ledger) shed() {
 // whether that is to be tried again.
 func (l Ledger) Attempted(mayRetry bool) (_ Ledger, again bool) {
 	l = l.clone()
-	if l.Outbox[0].Failures++; mayRetry && l.Outbox[0].Failures < maxAttempts {
+	l.Outbox[0].Failures++
+	if mayRetry && l.Outbox[0].Failures < maxAttempts {
 		return l, true
 	}
 	l.Outbox = l.Outbox[1:]

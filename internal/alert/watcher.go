@@ -31,7 +31,8 @@ func (w Watcher) Run(ctx context.Context, l Ledger) {
 	}
 	var outcome <-chan error
 	for l = l.Retire(w.Config); ; {
-		if w.Save(l); due == nil && len(l.Outbox) == 0 {
+		w.Save(l)
+		if due == nil && len(l.Outbox) == 0 {
 			return
 		}
 		if outcome == nil && len(l.Outbox) > 0 && ctx.Err() == nil {
@@ -43,7 +44,8 @@ func (w Watcher) Run(ctx context.Context, l Ledger) {
 				l, due = l.Check(w.Config, readings, time.Now()), time.After(w.Interval)
 			}
 		case err := <-outcome:
-			if outcome = nil; err == nil || ctx.Err() == nil {
+			outcome = nil
+			if err == nil || ctx.Err() == nil {
 				l = w.settle(l, err)
 			}
 		case <-ctx.Done():

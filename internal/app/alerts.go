@@ -32,7 +32,8 @@ func (m *monitor) alertDuties(ctx context.Context, apps []state.App, duties map[
 			continue
 		}
 		// A first release that fails may well have something to report.
-		if releases[app.Name] = app.Serving; app.Serving == "" {
+		releases[app.Name] = app.Serving
+		if app.Serving == "" {
 			r, err := m.Current(ctx, app.Name)
 			if state.IgnoreGone(err) != nil {
 				return err
@@ -75,7 +76,8 @@ func (m *monitor) watchAlerts(ctx context.Context, app, release string) error {
 		m.watchService(ctx, alert.NewConfig(app, service, tables[service]), stored[service].Record)
 		return nil
 	})
-	if m.site.Announce(); release != "" {
+	m.site.Announce()
+	if release != "" {
 		<-ctx.Done()
 	}
 	return err

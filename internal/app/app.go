@@ -19,8 +19,6 @@ import (
 	"fmt"
 	"os"
 
-	"yoq/build"
-	"yoq/image"
 	"yoq/internal/engine"
 	"yoq/internal/lock"
 	"yoq/internal/state"
@@ -34,16 +32,6 @@ type Manager struct {
 	observer Observer
 	// clustered is set if the site is not this machine, whose files and ports then mean nothing.
 	clustered bool
-}
-
-// An Observer is told how work goes, from any goroutine.
-type Observer interface {
-	// Say tells of a container, a workload or an app.
-	Say(subject, message string)
-	Warn(message string)
-	// Building and Pulling each return what to report to, and a function to call afterwards.
-	Building() (func(workload string, ev build.Event), func())
-	Pulling() (func(name string) image.Options, func())
 }
 
 // New returns a manager of apps on this host.

@@ -57,7 +57,8 @@ func (m *Manager) keepBackingUp(ctx context.Context, app, release string, b mani
 		note := backupNote{Release: release}
 		series, err := backup.OpenSeries(m.engine, app, b.OutputDir)
 		if err == nil {
-			if note.Next = series.Last(now).Add(every); !note.Next.After(now) {
+			note.Next = series.Last(now).Add(every)
+			if !note.Next.After(now) {
 				note.Next, err = now.Add(every), series.Add(ctx, now, backup.Options{Plain: !b.Encrypt})
 			}
 		}

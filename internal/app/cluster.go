@@ -50,7 +50,8 @@ func (m *Manager) inForce(ctx context.Context) (snapshots []manifest.Snapshot, _
 	for _, app := range apps {
 		if app.Enabled {
 			r, readErr := m.effective(ctx, app)
-			snapshots, err = append(snapshots, r.Snapshot), errors.Join(err, readErr)
+			snapshots = append(snapshots, r.Snapshot)
+			err = errors.Join(err, readErr)
 		}
 	}
 	return snapshots, err
@@ -92,7 +93,7 @@ func takenPort(s manifest.Service, by manifest.Snapshot) (port uint16, owner str
 	for _, other := range by.Services {
 		for _, p := range other.Ports {
 			if p.Host != 0 && p.HostLast == 0 && slices.ContainsFunc(s.Ports, func(q manifest.Port) bool {
-				return q.Host == p.Host && q.HostLast == 0 && q.Protocol == p.Protocol && (q.HostIP == p.HostIP || !q.HostIP.IsValid() || !p.HostIP.IsValid())
+				return q.Host == p.Host && q.HostLast == 0 && q.Protocol == p.Protocol && overlap(p.HostIP, q.HostIP)
 			}) {
 				return p.Host, other.Name
 			}

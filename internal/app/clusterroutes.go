@@ -82,7 +82,8 @@ func (c ClusterRoutes) services() (services []router.Service) {
 				if r.Port == 0 {
 					r.Port = fallback
 				}
-				if s.Healthy++; !r.Withheld && r.Port != 0 {
+				s.Healthy++
+				if !r.Withheld && r.Port != 0 {
 					s.Replicas = append(s.Replicas, router.Replica{Run: r.Run, Addr: netip.AddrPortFrom(r.Addr, r.Port), Peer: r.Peer})
 				}
 			}

@@ -52,7 +52,8 @@ func (m *Manager) Behind(ctx context.Context, ref container.ConfigRef) (behind [
 		}
 		r, readErr := m.effective(ctx, app)
 		err = errors.Join(err, readErr)
-		if slices.ContainsFunc(slices.Collect(maps.Values(r.Configs)), func(pins map[string]int) bool { return pins[ref.Name] != 0 && pins[ref.Name] != ref.Version }) {
+		lacks := func(pins map[string]int) bool { return pins[ref.Name] != 0 && pins[ref.Name] != ref.Version }
+		if slices.ContainsFunc(slices.Collect(maps.Values(r.Configs)), lacks) {
 			behind = append(behind, app.Name)
 		}
 	}

@@ -53,7 +53,8 @@ func (l *Live) Apply(ctx context.Context, app *manifest.App, rebuild []string) e
 	current, _ := l.m.Current(ctx, l.app) // With none, all is built.
 	was, now := workloadsOf(current.Snapshot), workloadsOf(app.Snapshot)
 	o := l.options
-	o.Recreate, o.Keep, o.Pull, o.Stale = false, false, "", func(name string) bool {
+	o.Recreate, o.Keep, o.Pull = false, false, ""
+	o.Stale = func(name string) bool {
 		return slices.Contains(rebuild, name) || slices.Contains(differingKeys(was[name], now[name]), "build")
 	}
 	_, err := l.m.Apply(ctx, app, o)
@@ -89,7 +90,9 @@ func (l *Live) Sync(ctx context.Context, service, from, to string, paths []strin
 	return l.each(ctx, service, func(c engine.Container) error {
 		return l.m.engine.WithFiles(ctx, c.ID, func(root *os.File) (errs error) {
 			for _, p := range paths {
-				errs = errors.Join(errs, syncPath(ctx, tartree.Path{Root: root, Untrusted: path.Join(to, p)}, tartree.Path{Root: host, Untrusted: filepath.Join(from, p)}))
+				inside := tartree.Path{Root: root, Untrusted: path.Join(to, p)}
+				outside := tartree.Path{Root: host, Untrusted: filepath.Join(from, p)}
+				errs = errors.Join(errs, syncPath(ctx, inside, outside))
 			}
 			return errs
 		})

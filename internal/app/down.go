@@ -15,23 +15,6 @@ import (
 	"yoq/internal/wait"
 )
 
-// inOrder calls act for each name, side by side, but only after the names that it must follow.
-func inOrder(names []string, follows func(name string) []string, act func(name string) error) error {
-	done := map[string]chan struct{}{}
-	for _, name := range names {
-		done[name] = make(chan struct{})
-	}
-	return inParallel(names, func(name string) error {
-		defer close(done[name])
-		for _, earlier := range follows(name) {
-			if wait, present := done[earlier]; present {
-				<-wait
-			}
-		}
-		return act(name)
-	})
-}
-
 // eachWorkload calls act with the containers of each workload: after its
 // dependencies' or, if reverse is set, before them.
 func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, act func([]engine.Container) error) error {
@@ -43,7 +26,8 @@ func (m *Manager) eachWorkload(ctx context.Context, app string, reverse bool, ac
 	var names []string
 	for _, c := range members {
 		name := c.Config.Role.Name
-		if byName[name] = append(byName[name], c); len(byName[name]) == 1 {
+		byName[name] = append(byName[name], c)
+		if len(byName[name]) == 1 {
 			names = append(names, name)
 		}
 	}
@@ -74,9 +58,10 @@ func (m *Manager) disable(ctx context.Context, app string, work func() error) er
 		// An apply that has the claim ends on seeing this, but may have yet to store its release.
 		claim, claimErr := m.claim(app)
 		err := m.locked(ctx, cronLock, app, func() error { return m.db.DisableApp(ctx, app) })
-		if m.site.Announce(); claimErr == nil {
+		if claimErr == nil {
 			defer claim.Close()
 		}
+		m.site.Announce()
 		switch {
 		case err != nil:
 			return err

@@ -52,7 +52,8 @@ func (m *Manager) FindUnlessContainer(ctx context.Context, ref string) (app, nam
 	if c, err := m.db.FindContainer(ctx, ref); err == nil && (c.ID == ref || !strings.HasPrefix(c.ID, ref) || strings.EqualFold(c.Name, ref)) {
 		return "", "", nil
 	}
-	if app, name, err = m.Find(ctx, ref); strings.LastIndexByte(ref, '/') <= 0 {
+	app, name, err = m.Find(ctx, ref)
+	if strings.LastIndexByte(ref, '/') <= 0 {
 		err = state.IgnoreGone(err)
 	}
 	return app, name, err

@@ -32,7 +32,8 @@ func (h Host) Assemble(ctx context.Context, g Gang) (ids []string, err error) {
 			}
 		}
 		for i, r := range g.Members {
-			if r.Config.Mesh = (&container.Mesh{InfiniBand: len(m.Adapters) > 0}); each != nil {
+			r.Config.Mesh = &container.Mesh{InfiniBand: len(m.Adapters) > 0}
+			if each != nil {
 				r.Config.GPUs = each.Pinned(gpu.UUIDs(chosen[i*each.Count:][:each.Count]))
 			}
 			id, err := h.Create(ctx, r.Request)

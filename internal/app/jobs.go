@@ -96,7 +96,8 @@ func (m *Manager) StartJob(ctx context.Context, app *manifest.App, name string, 
 	all := workloadsOf(app.Snapshot)
 	if all[name].kind != container.Training {
 		names := slices.DeleteFunc(all.names(), func(name string) bool { return all[name].kind != container.Training })
-		return Job{}, fmt.Errorf("training job %.80q %w; the app has %s", name, state.ErrNotFound, cmp.Or(strings.Join(names, ", "), "none, so add [training.NAME]"))
+		has := cmp.Or(strings.Join(names, ", "), "none, so add [training.NAME]")
+		return Job{}, fmt.Errorf("training job %.80q %w; the app has %s", name, state.ErrNotFound, has)
 	}
 	idle := func(j Job, err error) error {
 		if err == nil && (j.State.Active() || j.State == training.Paused) {

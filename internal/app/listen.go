@@ -81,7 +81,8 @@ func (m *Manager) Addresses() (router.Addresses, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if err = json.Unmarshal([]byte(text), &file); file.Version > routerFileVersion {
+	err = json.Unmarshal([]byte(text), &file)
+	if file.Version > routerFileVersion {
 		return nil, fmt.Errorf("%s has format %d, and this yoq knows up to %d; upgrade yoq", m.routerPath(), file.Version, routerFileVersion)
 	}
 	if err == nil && len(file.Addresses) != len(router.DefaultAddresses()) {

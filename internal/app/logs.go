@@ -35,12 +35,13 @@ func (m *Manager) Logs(ctx context.Context, app string, names []string, options 
 	var cursors []*cursor
 	for _, c := range members {
 		next, stop := iter.Pull(func(yield func(runtime.Record) bool) {
-			errs = errors.Join(errs, state.IgnoreGone(m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
+			err := m.site.Logs(ctx, c.ID, options, func(r runtime.Record) error {
 				if !yield(r) {
 					return context.Canceled
 				}
 				return nil
-			})))
+			})
+			errs = errors.Join(errs, state.IgnoreGone(err))
 		})
 		defer stop()
 		if head, more := next(); more {
@@ -73,7 +74,8 @@ func (m *Manager) Follow(ctx context.Context, app string, names []string, option
 		members, err := m.logged(context.WithoutCancel(ctx), app, names)
 		gone := maps.Clone(followed)
 		for _, c := range members {
-			if delete(gone, c.ID); followed[c.ID] != nil {
+			delete(gone, c.ID)
+			if followed[c.ID] != nil {
 				continue
 			}
 			ctx, cancel := context.WithCancel(ctx)

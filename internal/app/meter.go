@@ -85,7 +85,8 @@ func (m *meter) readUsage(ctx context.Context, replicas []engine.Container, read
 		readings[alert.Memory] = max(readings[alert.Memory], 100*float64(usage.Memory)/float64(limit))
 
 		now, last := cpuReading{c.Started, time.Now(), usage.CPUTime}, before[c.ID]
-		if m.cpu[c.ID] = now; last.started.Equal(c.Started) {
+		m.cpu[c.ID] = now
+		if last.started.Equal(c.Started) {
 			processors := (now.used - last.used).Seconds() / now.at.Sub(last.at).Seconds()
 			readings[alert.CPU] = max(readings[alert.CPU], 100*processors/cmp.Or(c.Config.Limits.CPUs, 1))
 		}
@@ -123,7 +124,8 @@ func (m *meter) readRequests(readings alert.Readings) {
 		}
 	}
 	last := m.requests
-	if m.requests = now; now.Requests < last.Requests || now.Errors < last.Errors { // The counts have begun afresh.
+	m.requests = now
+	if now.Requests < last.Requests || now.Errors < last.Errors { // The counts have begun afresh.
 		last = router.ServiceReport{}
 	}
 	if requests := now.Requests - last.Requests; requests > 0 {

@@ -12,55 +12,6 @@ import (
 	"yoq/manifest"
 )
 
-// A deployment carries out one release, with the app's lock held.
-type deployment struct {
-	*Manager
-	id string
-	Record
-	app       string
-	workloads workloads
-	templates map[string]*template // of those in scope
-	overrides map[string]state.Override
-	// partial is set if it only brings a service in line with a release that is serving.
-	partial bool
-	// sparing is set if it must remove nothing, since a rollout may want it back.
-	sparing bool
-
-	// launches bounds those under way, beyond which they only slow each other.
-	launches chan struct{}
-}
-
-func (m *Manager) newDeployment(ctx context.Context, r Release) (*deployment, error) {
-	row, err := m.db.App(ctx, r.Snapshot.App)
-	if state.IgnoreGone(err) != nil {
-		return nil, err
-	}
-	d := &deployment{
-		Manager: m, id: r.ID, Record: r.Record, app: row.Name, workloads: workloadsOf(r.Snapshot),
-		templates: map[string]*template{}, overrides: row.Overrides, launches: make(chan struct{}, 16),
-	}
-	t := newTranslator(r.Snapshot, r.Sensitive)
-	for _, name := range r.Scope {
-		if d.templates[name], err = m.template(ctx, r, t, d.workloads[name]); err != nil {
-			return nil, err
-		}
-	}
-	return d, nil
-}
-
-// replicas is how many containers a workload has, whether or not they are to run.
-func (w workload) replicas(o state.Override) int {
-	switch {
-	case w.mesh != nil:
-		return w.mesh.WorldSize
-	case w.kind != container.Service:
-		return 1
-	case o.Scale != nil && o.From == w.service.Replicas:
-		return *o.Scale
-	}
-	return w.service.Replicas
-}
-
 // A slot is the place of one replica.
 type slot struct {
 	name    string
@@ -89,90 +40,51 @@ func isServing(c engine.Container) bool {
 	return isUp(c) && (c.Health.State == "" || c.Health.State == probe.Healthy)
 }
 
-// plan compares the release with the containers that there are.
+// A planner compares a release with the containers that there are.
+type planner struct {
+	*deployment
+	members []engine.Container
+	holders map[slot]engine.Container
+	// order has dependencies first.
+	order   []string
+	planned map[string][]rollout.Target // by workload
+}
+
 func (d *deployment) plan(ctx context.Context) (rollout.Policy, []rollout.Target, error) {
 	members, err := d.site.Members(ctx, d.app, "")
 	if err != nil {
 		return rollout.Policy{}, nil, err
 	}
-	holders, order := incumbents(members), d.workloads.closure(d.Scope)
-	planned, renewed := map[string][]rollout.Target{}, map[string]bool{}
-	for _, name := range order {
-		t := d.templates[name]
-		if t == nil || t.kind != container.Service || d.overrides[name].Disabled {
+	p := planner{d, members, incumbents(members), d.workloads.closure(d.Scope), map[string][]rollout.Target{}}
+	p.planServices()
+	p.planWorkers()
+	targets := p.targets()
+	return d.policyFor(targets), targets, nil
+}
+
+func (p planner) planServices() {
+	renewed := map[string]bool{}
+	for _, name := range p.order {
+		t := p.templates[name]
+		if t == nil || t.kind != container.Service || p.overrides[name].Disabled {
 			continue
 		}
 		follows := slices.ContainsFunc(t.DependsOn, func(dep string) bool { return renewed[dep] && t.Dependencies[dep].Restart })
-		planned[name] = d.planService(t, holders, d.Recreate || follows)
-		if d.sparing { // One that stopped for its successor must not run beside it.
-			planned[name] = slices.DeleteFunc(planned[name], func(t rollout.Target) bool {
-				place := slot{name, t.Replica}
-				return t.Keeps != "" && holders[place].Config.Role.Stage == container.Previous &&
-					slices.ContainsFunc(members, func(c engine.Container) bool { return slotOf(c) == place && c.ID != t.Keeps && c.Active() })
-			})
+		targets := p.planService(t, p.Recreate || follows)
+		if p.sparing {
+			targets = slices.DeleteFunc(targets, func(t rollout.Target) bool { return t.Keeps != "" && p.gaveWay(slot{name, t.Replica}) })
 		}
-		renewed[name] = slices.ContainsFunc(planned[name], func(t rollout.Target) bool { return t.Replaces != "" })
+		p.planned[name] = targets
+		renewed[name] = slices.ContainsFunc(targets, func(t rollout.Target) bool { return t.Replaces != "" })
 	}
-	// A worker runs for the sake of what is about to be launched, or because it has not yet succeeded as it is.
-	wanted := map[string]bool{}
-	for _, name := range slices.Backward(order) {
-		t := d.templates[name]
-		if t == nil {
-			continue
-		}
-		if last, ran := holders[slot{name, 1}]; t.kind == container.Worker {
-			done := ran && last.Config.Role.Hash == t.role.Hash && last.Status == engine.Stopped && last.ExitCode == 0
-			if !done || wanted[name] || slices.Contains(d.Asked, name) {
-				for replica := range t.replicas(state.Override{}) {
-					planned[name] = append(planned[name], rollout.Target{Replica: replica + 1})
-				}
-			}
-		}
-		launches := slices.ContainsFunc(planned[name], func(t rollout.Target) bool { return t.Keeps == "" || !isUp(holders[slot{name, t.Replica}]) })
-		for _, dep := range t.DependsOn {
-			wanted[dep] = wanted[dep] || launches
-		}
-	}
-
-	var targets []rollout.Target
-	var changed, replaced []manifest.Rollout
-	placed, inherited := map[string]bool{}, map[string][]rollout.Need{}
-	for _, name := range order {
-		w := d.workloads[name]
-		var needs []rollout.Need
-		for _, dep := range w.DependsOn {
-			if len(planned[dep]) > 0 && placed[dep] {
-				needs = append(needs, rollout.Need{Name: dep, Dependency: w.Dependencies[dep]})
-			} else if len(planned[dep]) == 0 && !isUp(holders[slot{dep, 1}]) { // Order still holds across a worker that is left out.
-				needs = append(needs, inherited[dep]...)
-			}
-		}
-		placed[name], inherited[name] = true, needs
-		for _, t := range planned[name] {
-			t.Kind, t.Name, t.Phase = string(w.kind), name, rollout.Pending
-			t.Needs = needs
-			if targets = append(targets, t); t.Batched {
-				replaced = append(replaced, w.service.Rollout)
-			} else if w.kind == container.Service {
-				changed = append(changed, w.service.Rollout)
-			}
-		}
-	}
-	if len(replaced) > 0 {
-		changed = replaced
-	}
-	policy := rollout.Merge(changed)
-	if d.Quick {
-		policy.Strategy, policy.Delay, policy.Parallelism = manifest.Rolling, 0, max(len(targets), 1)
-	}
-	return policy, targets, nil
 }
 
-func (d *deployment) planService(t *template, holders map[slot]engine.Container, force bool) (targets []rollout.Target) {
-	outdated := func(c engine.Container) bool { return force || !d.Keep && c.Config.Role.Hash != t.role.Hash }
-	count, contested, serving := t.replicas(d.overrides[t.Name]), false, false
+func (p planner) planService(t *template, force bool) (targets []rollout.Target) {
+	outdated := func(c engine.Container) bool { return force || !p.Keep && c.Config.Role.Hash != t.role.Hash }
+	count := t.replicas(p.overrides[t.Name])
+	var contested, serving bool
 	for replica := 1; replica <= count; replica++ {
-		c, held := holders[slot{t.Name, replica}]
+		c, held := p.holders[slot{t.Name, replica}]
 		contested = contested || held && outdated(c) && isServing(c)
 		serving = serving || held && isServing(c)
 	}
@@ -180,16 +92,88 @@ func (d *deployment) planService(t *template, holders map[slot]engine.Container,
 		contested, serving = false, false
 	}
 	// A health check would keep a new replica out of traffic by itself.
-	joins := serving && !contested && !d.Quick && !t.request.Config.Checked()
+	joins := serving && !contested && !p.Quick && !t.request.Config.Checked()
 	for replica := 1; replica <= count; replica++ {
-		switch c, held := holders[slot{t.Name, replica}]; {
+		switch c, held := p.holders[slot{t.Name, replica}]; {
 		case !held:
 			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins})
 		case outdated(c):
-			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins, Replaces: c.ID, Exclusive: !isServing(c) || t.mesh != nil || t.excludes(c.Config)})
+			exclusive := !isServing(c) || t.mesh != nil || t.excludes(c.Config)
+			targets = append(targets, rollout.Target{Replica: replica, Batched: contested, Joins: joins, Replaces: c.ID, Exclusive: exclusive})
 		case !isServing(c) || c.Config.Role.Stage != container.Current:
 			targets = append(targets, rollout.Target{Replica: replica, Keeps: c.ID})
 		}
 	}
 	return targets
+}
+
+// gaveWay reports whether a slot's holder has stopped for a successor, beside which it must not run.
+func (p planner) gaveWay(place slot) bool {
+	holder := p.holders[place]
+	return holder.Config.Role.Stage == container.Previous &&
+		slices.ContainsFunc(p.members, func(c engine.Container) bool { return slotOf(c) == place && c.ID != holder.ID && c.Active() })
+}
+
+// planWorkers has one run for the sake of what is about to be launched, or because it has not yet succeeded as it is.
+func (p planner) planWorkers() {
+	wanted := map[string]bool{}
+	for _, name := range slices.Backward(p.order) {
+		t := p.templates[name]
+		if t == nil {
+			continue
+		}
+		if t.kind == container.Worker {
+			last, ran := p.holders[slot{name, 1}]
+			done := ran && last.Config.Role.Hash == t.role.Hash && last.Status == engine.Stopped && last.ExitCode == 0
+			if !done || wanted[name] || slices.Contains(p.Asked, name) {
+				for replica := range t.replicas(state.Override{}) {
+					p.planned[name] = append(p.planned[name], rollout.Target{Replica: replica + 1})
+				}
+			}
+		}
+		launches := slices.ContainsFunc(p.planned[name], func(t rollout.Target) bool {
+			return t.Keeps == "" || !isUp(p.holders[slot{name, t.Replica}])
+		})
+		for _, dep := range t.DependsOn {
+			wanted[dep] = wanted[dep] || launches
+		}
+	}
+}
+
+// targets puts what is planned in order, each with what it needs.
+func (p planner) targets() (targets []rollout.Target) {
+	listed, inherited := map[string]bool{}, map[string][]rollout.Need{}
+	for _, name := range p.order {
+		w := p.workloads[name]
+		var needs []rollout.Need
+		for _, dep := range w.DependsOn {
+			if len(p.planned[dep]) > 0 && listed[dep] {
+				needs = append(needs, rollout.Need{Name: dep, Dependency: w.Dependencies[dep]})
+			} else if len(p.planned[dep]) == 0 && !isUp(p.holders[slot{dep, 1}]) { // Order still holds across a worker that is left out.
+				needs = append(needs, inherited[dep]...)
+			}
+		}
+		listed[name], inherited[name] = true, needs
+		for _, t := range p.planned[name] {
+			t.Kind, t.Name, t.Phase, t.Needs = string(w.kind), name, rollout.Pending, needs
+			targets = append(targets, t)
+		}
+	}
+	return targets
+}
+
+// policyFor goes by the services that are replaced in batches or, with none, by all that change.
+func (d *deployment) policyFor(targets []rollout.Target) rollout.Policy {
+	batched := slices.ContainsFunc(targets, func(t rollout.Target) bool { return t.Batched })
+	var asked []manifest.Rollout
+	for _, t := range targets {
+		if w := d.workloads[t.Name]; w.kind == container.Service && t.Batched == batched {
+			asked = append(asked, w.service.Rollout)
+		}
+	}
+	policy := rollout.Merge(asked)
+	if d.Quick {
+		policy.Strategy, policy.Delay, policy.Parallelism = manifest.Rolling, 0, max(len(targets), 1)
+	}
+	return policy
 }

@@ -36,7 +36,8 @@ func (m *Manager) Portable(ctx context.Context, s manifest.Snapshot, o Options) 
 	eachWorkloadOf(&s, func(w *manifest.Workload) {
 		fresh := w.Build == nil && (o.Pull == engine.PullAlways || o.Pull == "" && w.Pull == string(engine.PullAlways))
 		img, missing := m.engine.Image(ctx, w.Image)
-		if w.Build = nil; missing != nil || fresh || img.Ref == nil {
+		w.Build = nil
+		if missing != nil || fresh || img.Ref == nil {
 			return
 		}
 		if suits, _ := img.Suits(w.Platform); suits || w.Platform == "" {

@@ -83,7 +83,8 @@ func (m *Manager) prepare(ctx context.Context, r *Record, environment map[string
 	}
 	n := needsOf(r)
 	values, err := n.readSecrets(environment)
-	if err = errors.Join(err, m.checkCertificates(ctx, r.Snapshot)); !o.SkipPreflight {
+	err = errors.Join(err, m.checkCertificates(ctx, r.Snapshot))
+	if !o.SkipPreflight {
 		err = errors.Join(err, m.preflight(ctx, n), m.checkPorts(ctx, r), m.checkListeners(ctx, r.Snapshot))
 	}
 	if err != nil {
@@ -175,7 +176,8 @@ func (m *Manager) checkPorts(ctx context.Context, r *Record) error {
 			case errors.Is(err, unix.EADDRINUSE):
 				errs = errors.Join(errs, fmt.Errorf("%s: host port %d is in use; stop what has it, or publish another", s.Name, p.Host))
 			case errors.Is(err, unix.EACCES):
-				errs = errors.Join(errs, fmt.Errorf("%s: host port %d is reserved; publish a higher one, or lower the sysctl net.ipv4.ip_unprivileged_port_start", s.Name, p.Host))
+				errs = errors.Join(errs, fmt.Errorf("%s: host port %d is reserved; "+
+					"publish a higher one, or lower the sysctl net.ipv4.ip_unprivileged_port_start", s.Name, p.Host))
 			}
 		}
 	}

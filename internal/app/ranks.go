@@ -37,7 +37,8 @@ func gpusOf(asked *manifest.GPU, mesh *manifest.GPUMesh) *gpu.Request {
 
 // trainingWorkload says in a workload's own terms what a job's keys mean for each of its containers.
 func trainingWorkload(job manifest.TrainingJob) workload {
-	w := workload{Workload: job.Workload, kind: container.Training, job: job, mesh: &manifest.GPUMesh{WorldSize: ranksOf(job), MasterPort: manifest.DefaultMasterPort}}
+	w := workload{Workload: job.Workload, kind: container.Training, job: job}
+	w.mesh = &manifest.GPUMesh{WorldSize: ranksOf(job), MasterPort: manifest.DefaultMasterPort}
 	if w.mesh.WorldSize > 0 {
 		w.mesh.GPUsPerRank = gpusPerRank(job)
 	}
@@ -52,8 +53,10 @@ func trainingWorkload(job manifest.TrainingJob) workload {
 	}
 	w.Memory, w.ShmSize = cmp.Or(w.Memory, container.Unlimited), cmp.Or(w.ShmSize, 1<<30)
 	provide := func(dir string, m manifest.Mount) {
-		covers := func(v manifest.Mount) bool { return inroot.Within(v.Target, path.Clean(dir)) }
-		if m.Kind, m.Source, m.Target = manifest.BindMount, path.Clean(dir), path.Clean(dir); path.IsAbs(dir) && !slices.ContainsFunc(job.Volumes, covers) {
+		dir = path.Clean(dir)
+		covers := func(v manifest.Mount) bool { return inroot.Within(v.Target, dir) }
+		if path.IsAbs(dir) && !slices.ContainsFunc(job.Volumes, covers) {
+			m.Kind, m.Source, m.Target = manifest.BindMount, dir, dir
 			w.Volumes = append(slices.Clip(w.Volumes), m)
 		}
 	}
@@ -64,7 +67,8 @@ func trainingWorkload(job manifest.TrainingJob) workload {
 	}
 	if c := job.Checkpoint; c != nil {
 		provide(c.Path, manifest.Mount{Create: true})
-		env = append(env, "YOQ_CHECKPOINT_DIR="+c.Path, fmt.Sprint("YOQ_CHECKPOINT_INTERVAL=", int64(time.Duration(c.Interval).Seconds())), fmt.Sprint("YOQ_CHECKPOINT_KEEP=", c.Keep))
+		seconds := int64(time.Duration(c.Interval).Seconds())
+		env = append(env, "YOQ_CHECKPOINT_DIR="+c.Path, fmt.Sprint("YOQ_CHECKPOINT_INTERVAL=", seconds), fmt.Sprint("YOQ_CHECKPOINT_KEEP=", c.Keep))
 	}
 	w.Env = container.MergeEnv(w.Env, env)
 	return w
@@ -186,4 +190,16 @@ func (m *Manager) assembleMesh(ctx context.Context, g Gang) (ranks []engine.Cont
 		ranks = append(ranks, g.Members[i].madeAs(id))
 	}
 	return ranks, err
+}
+
+// startRanks starts none until all have their images. Rank 0 is first, as the others look for it by name.
+func (m *Manager) startRanks(ctx context.Context, ranks []engine.Container) error {
+	made := func(c engine.Container) error { return m.site.SetRole(ctx, c.ID, func(*container.Role) {}) } // It waits for the node.
+	start := func(c engine.Container) error { return m.site.StartAfter(ctx, c.ID, nil) }
+	if err := inParallel(ranks, made); err != nil || len(ranks) == 0 {
+		return err
+	} else if err := start(ranks[0]); err != nil {
+		return err
+	}
+	return inParallel(ranks[1:], start)
 }

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	"yoq/internal/container"
 	"yoq/internal/engine"
@@ -228,30 +228,37 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 	return err
 }
 
-// finish removes the replicas that were replaced and, if the release is
-// completed, all else that it has no place for.
-func (d *deployment) finish(ctx context.Context, r Release) error {
-	members, err := d.site.Members(ctx, d.app, "")
-	if err != nil {
+// How long a replica may keep its clients once it gets no new ones. Pooled
+// connections never end, and in a hurry nothing else is serving meanwhile.
+const (
+	drainTime   = 10 * time.Second
+	hurriedTime = 2 * time.Second
+)
+
+// stop drains a replica, and stops it.
+func (d *deployment) stop(ctx context.Context, c engine.Container, hurry bool) error {
+	limit := drainTime
+	switch set := d.workloads[c.Config.Role.Name].service.Rollout.DrainTimeout; {
+	case d.Quick:
+		limit = 0
+	case set != nil:
+		limit = time.Duration(*set)
+	case hurry:
+		limit = hurriedTime
+	}
+	return d.site.DrainAndStop(ctx, c, limit)
+}
+
+func (d *deployment) retire(ctx context.Context, c engine.Container) error {
+	role := c.Config.Role
+	if err := d.stop(ctx, c, false); err != nil {
 		return err
 	}
-	if err = inParallel(members, func(c engine.Container) error { return d.enforceOverride(ctx, c) }); d.sparing {
+	if err := d.site.Discard(ctx, c); err != nil {
 		return err
 	}
-	completed, holders := r.Rollout.Outcome == rollout.Completed, incumbents(members)
-	obsolete := slices.DeleteFunc(members, func(c engine.Container) bool {
-		replaced := slices.ContainsFunc(r.Rollout.Targets, func(t rollout.Target) bool { return t.Replaces == c.ID && t.Phase == rollout.Ready })
-		role := c.Config.Role
-		w, wanted := d.workloads[role.Name]
-		misplaced := w.kind != role.Kind || role.Replica > w.replicas(d.overrides[role.Name]) || holders[slotOf(c)].ID != c.ID
-		if d.templates[role.Name] == nil {
-			misplaced = !wanted && !d.partial && len(d.Asked) == 0
-		}
-		byHand := role.Replica == 0 || role.Kind == container.Training
-		return !replaced && (!completed || !misplaced || byHand)
-	})
-	if completed && !d.partial { // First, so that no cron that has gone is started again.
-		err = errors.Join(err, d.serve(ctx, r))
+	if role.Kind == container.Service && role.Stage == container.Current {
+		d.observer.Say(c.Name, "removed")
 	}
-	return errors.Join(err, inParallel(obsolete, func(c engine.Container) error { return d.retire(ctx, c) }))
+	return nil
 }

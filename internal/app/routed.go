@@ -52,7 +52,8 @@ func (m *Manager) checkListeners(ctx context.Context, s manifest.Snapshot) error
 	for _, kind := range []router.ListenerKind{router.Proxy, router.HTTPS} {
 		if addrs[kind].IsValid() && !report.Listener(kind).Running {
 			socket, bindErr := router.Bind(kind, addrs[kind])
-			if err = errors.Join(err, bindErr); bindErr == nil {
+			err = errors.Join(err, bindErr)
+			if bindErr == nil {
 				_ = socket.Close()
 			}
 		}
@@ -141,8 +142,7 @@ func listenersFor(addrs router.Addresses, apps ...manifest.Snapshot) (wanted rou
 			continue
 		}
 		takes := func(p manifest.Port) bool {
-			apart := p.HostIP.IsValid() && !p.HostIP.IsUnspecified() && !addr.Addr().IsUnspecified() && p.HostIP != addr.Addr()
-			return p.Host == addr.Port() && p.HostLast == 0 && p.Protocol == "" && !apart
+			return p.Host == addr.Port() && p.HostLast == 0 && p.Protocol == "" && overlap(p.HostIP, addr.Addr())
 		}
 		wanted[kind] = addr
 		for _, app := range apps {
@@ -170,7 +170,8 @@ func (m *Manager) blameListeners(ctx context.Context, s manifest.Snapshot, statu
 			if l.Running || !usesListener(all[status.Name].service, l.Kind) || statuses[i].Cause != "" {
 				continue
 			}
-			if statuses[i].Cause = l.Error; status.Status == "running" && l.Kind != router.Redirect {
+			statuses[i].Cause = l.Error
+			if status.Status == "running" && l.Kind != router.Redirect {
 				statuses[i].Status = "degraded"
 			}
 		}

@@ -96,8 +96,10 @@ func (r *routing) serving(ctx context.Context, app state.App, seen map[string]Re
 }
 
 func (r *routing) recall(ctx context.Context, app, id string, seen map[string]Release) (release Release, err error) {
-	if release = r.releases[id]; release.ID == "" {
-		if release = seen[id]; release.ID == "" {
+	release = r.releases[id]
+	if release.ID == "" {
+		release = seen[id]
+		if release.ID == "" {
 			release, err = r.Release(ctx, app, id)
 		}
 	}
@@ -129,7 +131,8 @@ func (r *routing) refresh(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if snapshots = append(snapshots, release.Snapshot); !hasRoutes(release.Snapshot) {
+		snapshots = append(snapshots, release.Snapshot)
+		if !hasRoutes(release.Snapshot) {
 			continue
 		}
 		members, err := r.engine.Members(ctx, app.Name, "")
@@ -187,7 +190,8 @@ func (r *routing) describe(ctx context.Context, serving Release, name string, po
 			continue
 		}
 		addr := routedAddr(c, port)
-		if s.Healthy++; !addr.IsValid() {
+		s.Healthy++
+		if !addr.IsValid() {
 			continue
 		}
 		// During a rollout, a new replica speaks as its own release says.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"path"
 	"slices"
 
@@ -75,7 +76,8 @@ func (t *template) replica(number int, stage container.Stage, paused bool, old c
 	req.Anonymous = t.anonymous
 	role.Replica, role.Stage, role.Paused = number, stage, paused
 	name := t.containerName(role.App, number)
-	req.Name, req.Config.Role, req.Config.Hostname = stagedName(name, stage), &role, cmp.Or(t.Hostname, name)
+	req.Name = stagedName(name, stage)
+	req.Config.Role, req.Config.Hostname = &role, cmp.Or(t.Hostname, name)
 	req.Config.Mounts = slices.Clone(req.Config.Mounts)
 	for _, inherited := range old.Mounts {
 		if !inherited.Anonymous || !slices.Contains(t.anonymous, inherited.Target) {
@@ -116,8 +118,12 @@ func portsClash(a, b container.Config) bool {
 	return slices.ContainsFunc(a.Ports, func(p network.Port) bool {
 		return slices.ContainsFunc(b.Ports, func(q network.Port) bool {
 			same := p.Host != 0 && p.Host == q.Host && p.Protocol == q.Protocol
-			overlap := p.HostIP == q.HostIP || !p.HostIP.IsValid() || !q.HostIP.IsValid() || p.HostIP.IsUnspecified() || q.HostIP.IsUnspecified()
-			return same && overlap && (a.PortGroup != b.PortGroup || p.HostIP != q.HostIP || p.HostLast != q.HostLast)
+			return same && overlap(p.HostIP, q.HostIP) && (a.PortGroup != b.PortGroup || p.HostIP != q.HostIP || p.HostLast != q.HostLast)
 		})
 	})
+}
+
+// overlap reports whether two addresses to listen on have one in common.
+func overlap(a, b netip.Addr) bool {
+	return a == b || !a.IsValid() || !b.IsValid() || a.IsUnspecified() || b.IsUnspecified()
 }

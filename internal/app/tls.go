@@ -38,7 +38,10 @@ func ordersOf(s manifest.Snapshot, dir string) (orders []issuer.Order) {
 			continue
 		}
 		domain, acme := strings.ToLower(service.TLS.Domain), service.TLS.ACME
-		o := issuer.Order{Domain: domain, App: s.App, Email: cmp.Or(acme.Email, issuer.DefaultEmail(domain)), Directory: cmp.Or(acme.DirectoryURL, issuer.Production)}
+		o := issuer.Order{
+			Domain: domain, App: s.App,
+			Email: cmp.Or(acme.Email, issuer.DefaultEmail(domain)), Directory: cmp.Or(acme.DirectoryURL, issuer.Production),
+		}
 		if acme.Staging {
 			o.Directory = issuer.Staging
 		}
@@ -77,8 +80,9 @@ func dnsSecrets(s manifest.Service) (names []string) {
 func (m *Manager) checkCertificates(ctx context.Context, s manifest.Snapshot) error {
 	orders := ordersOf(s, "")
 	for _, service := range s.Services {
-		if tls := service.TLS; tls != nil && tls.Domain != "" && !slices.ContainsFunc(orders, func(o issuer.Order) bool { return covers(o.Domain, tls.Domain) }) {
-			if _, err := m.engine.Certs().Lookup(ctx, tls.Domain); err != nil {
+		domain := domainOf(service)
+		if domain != "" && !slices.ContainsFunc(orders, func(o issuer.Order) bool { return covers(o.Domain, domain) }) {
+			if _, err := m.engine.Certs().Lookup(ctx, domain); err != nil {
 				m.observer.Warn(service.Name + ": " + err.Error())
 			}
 		}

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/rollout"
 	"yoq/internal/state"
@@ -80,7 +79,8 @@ func (m *Manager) settledMembers(ctx context.Context, app, name string) ([]engin
 // note changes the job, unless a command has done so since this step began.
 func (t *trainer) note(ctx context.Context, change func(*training.Progress)) error {
 	next := t.job.Progress
-	if change(&next); next == t.job.Progress {
+	change(&next)
+	if next == t.job.Progress {
 		return nil
 	}
 	_, err := t.changeJob(ctx, t.job.App, t.job.Name, func(j *Job) error {
@@ -185,10 +185,10 @@ func (t *trainer) assemble(ctx context.Context) error {
 			return err
 		}
 		gang := tmpl.gang(t.job, t.found)
-		for least := len(gang.Members) - min(t.job.Restarts, 1)*t.spec.SpareRanks; ; gang.Members = gang.Members[:len(gang.Members)-1] {
-			if _, err = t.site.Assemble(ctx, gang); err == nil || len(gang.Members) == least { // Spares are there to be used up.
-				break
-			}
+		_, err = t.site.Assemble(ctx, gang)
+		for err != nil && t.job.Restarts > 0 && len(gang.Members) > gang.Ranks { // Spares are there to be used up.
+			gang.Members = gang.Members[:len(gang.Members)-1]
+			_, err = t.site.Assemble(ctx, gang)
 		}
 		if err != nil {
 			return err
@@ -203,7 +203,8 @@ func (t *trainer) assemble(ctx context.Context) error {
 // setUp sees to the container that runs the preprocessing, and through which the job's directories are reached.
 func (t *trainer) setUp(ctx context.Context, tmpl *template) (c engine.Container, ready bool, err error) {
 	if i := slices.IndexFunc(t.members, func(c engine.Container) bool { return c.Config.Role.Replica == 0 }); i >= 0 {
-		if c = t.members[i]; c.Config.Role.Release != t.job.ID {
+		c = t.members[i]
+		if c.Config.Role.Release != t.job.ID {
 			c, err = engine.Container{}, t.site.Discard(ctx, c)
 		}
 	}
@@ -227,7 +228,8 @@ func (t *trainer) setUp(ctx context.Context, tmpl *template) (c engine.Container
 
 func (t *trainer) survey(dataset bool) (s training.Survey) {
 	if c := t.spec.Checkpoint; c != nil {
-		if s.Checkpoints, s.Keep = c.Path, c.Keep; t.job.State != training.Completed {
+		s.Checkpoints, s.Keep = c.Path, c.Keep
+		if t.job.State != training.Completed {
 			s.Keep++ // The latest may be half written.
 		}
 	}
@@ -270,7 +272,8 @@ func (t *trainer) prune(ctx context.Context, through engine.Container) string {
 
 // wind ends the ranks, which stay for their logs, and frees what was set aside for others.
 func (t *trainer) wind(ctx context.Context) error {
-	errs, latest := t.halt(ctx, func(engine.Container) bool { return false }), t.job.Checkpoint
+	latest := t.job.Checkpoint
+	errs := t.halt(ctx, func(engine.Container) bool { return false })
 	for _, c := range t.members {
 		switch role := c.Config.Role; {
 		case role.Replica == 0 && role.Release == t.job.ID && t.spec.Checkpoint != nil:
@@ -286,16 +289,4 @@ func (t *trainer) wind(ctx context.Context) error {
 		return errs
 	}
 	return t.note(ctx, func(p *training.Progress) { p.Checkpoint, p.Settled = latest, true })
-}
-
-// startRanks starts none until all have their images. Rank 0 is first, as the others look for it by name.
-func (m *Manager) startRanks(ctx context.Context, ranks []engine.Container) error {
-	made := func(c engine.Container) error { return m.site.SetRole(ctx, c.ID, func(*container.Role) {}) } // It waits for the node.
-	start := func(c engine.Container) error { return m.site.StartAfter(ctx, c.ID, nil) }
-	if err := inParallel(ranks, made); err != nil || len(ranks) == 0 {
-		return err
-	} else if err := start(ranks[0]); err != nil {
-		return err
-	}
-	return inParallel(ranks[1:], start)
 }

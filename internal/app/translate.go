@@ -88,7 +88,8 @@ func (t translator) config(w workload, image v1.Config, r Record) (c container.C
 		err = errors.Join(err, c.Log.Set(s))
 	}
 	t.addStorage(&c, w, r)
-	if c.Network = cmp.Or(container.NetworkMode(w.NetworkMode), container.Bridge); c.Network == container.Bridge {
+	c.Network = cmp.Or(container.NetworkMode(w.NetworkMode), container.Bridge)
+	if c.Network == container.Bridge {
 		t.addNetworks(&c, w)
 	}
 
@@ -131,7 +132,7 @@ func (t translator) addStorage(c *container.Config, w workload, r Record) {
 }
 
 func (t translator) addNetworks(c *container.Config, w workload) {
-	c.Aliases = []string{qualifiedName(t.App, w.Name)}
+	c.Aliases = []string{QualifiedName(t.App, w.Name)}
 	if len(t.Networks) == 0 {
 		c.Networks = []container.Network{{Membership: network.Membership{Name: t.App}, Aliases: dnsNames([]string{w.Name})}}
 	}
@@ -197,7 +198,8 @@ func probeOf(check *manifest.HealthCheck, image *v1.HealthConfig) *container.Pro
 	if image == nil || len(image.Test) < 2 { // none, or NONE
 		return nil
 	}
-	if p.Kind, p.Command = container.ExecProbe, image.Test[1:]; image.Test[0] == "CMD-SHELL" {
+	p.Kind, p.Command = container.ExecProbe, image.Test[1:]
+	if image.Test[0] == "CMD-SHELL" {
 		p.Command = append([]string{"/bin/sh", "-c"}, p.Command...)
 	}
 	// The last are Docker's defaults.

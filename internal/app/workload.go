@@ -10,6 +10,7 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/gpu"
+	"yoq/internal/state"
 	"yoq/manifest"
 )
 
@@ -34,7 +35,10 @@ func workloadsOf(s manifest.Snapshot) workloads {
 		if service.GPUMesh != nil {
 			service.Replicas = service.GPUMesh.WorldSize
 		}
-		all[service.Name] = workload{Workload: service.Workload, kind: container.Service, service: service, gpus: gpusOf(service.GPU, service.GPUMesh), mesh: service.GPUMesh}
+		all[service.Name] = workload{
+			Workload: service.Workload, kind: container.Service, service: service,
+			gpus: gpusOf(service.GPU, service.GPUMesh), mesh: service.GPUMesh,
+		}
 	}
 	for _, worker := range s.Workers {
 		all[worker.Name] = workload{Workload: worker.Workload, kind: container.Worker, gpus: gpusOf(worker.GPU, worker.GPUMesh), mesh: worker.GPUMesh}
@@ -88,8 +92,8 @@ func (all workloads) closure(names []string) (ordered []string) {
 	return ordered
 }
 
-// qualifiedName means a workload from anywhere on the bridge. No real domain ends so.
-func qualifiedName(app, workload string) string {
+// QualifiedName means a workload from anywhere on the bridge. No real domain ends so.
+func QualifiedName(app, workload string) string {
 	return strings.ToLower(workload) + "." + app + ".yoq"
 }
 
@@ -123,5 +127,15 @@ func secretName(s manifest.Snapshot, name string) string {
 	return name
 }
 
-// QualifiedName is SERVICE.APP.yoq.
-func QualifiedName(app, workload string) string { return qualifiedName(app, workload) }
+// replicas is how many containers a workload has, whether or not they are to run.
+func (w workload) replicas(o state.Override) int {
+	switch {
+	case w.mesh != nil:
+		return w.mesh.WorldSize
+	case w.kind != container.Service:
+		return 1
+	case o.Scale != nil && o.From == w.service.Replicas:
+		return *o.Scale
+	}
+	return w.service.Replicas
+}

@@ -130,7 +130,8 @@ func (s Server) visit(ctx context.Context, config *tls.Config) (r reception, err
 			return reception{rejected: true}, err
 		}
 		conn = secure
-		if r = listen(conn, quiet); !r.silent {
+		r = listen(conn, quiet)
+		if !r.silent {
 			r.rejected = len(r.said) == 0
 			return r, nil
 		}

@@ -221,7 +221,8 @@ func (r *Rollout) decide() {
 	case r.RollingBack:
 		r.Outcome = PartiallyFailed
 	case r.has(hasFailed) || r.Control == CancelRequested:
-		if r.Outcome = NothingPlaced; r.has(isReady) {
+		r.Outcome = NothingPlaced
+		if r.has(isReady) {
 			r.Outcome = PartiallyFailed
 		}
 		if r.Control == Active {

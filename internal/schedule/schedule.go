@@ -32,7 +32,8 @@ func Parse(expr, timezone string) (*Schedule, error) {
 	}
 	fields, err := parseFields(strings.Fields(strings.ToLower(expr)))
 	if err != nil {
-		return nil, fmt.Errorf(`bad schedule %.80q: %.100w; write minute, hour, day, month and weekday, as in "30 2 * * mon-fri", or @hourly, @daily, @weekly, @monthly or @yearly`, expr, err)
+		return nil, fmt.Errorf(`bad schedule %.80q: %.100w; write minute, hour, day, month and weekday, `+
+			`as in "30 2 * * mon-fri", or @hourly, @daily, @weekly, @monthly or @yearly`, expr, err)
 	}
 	fields.Location = time.UTC
 	s := &Schedule{fields, zone}
@@ -121,7 +122,8 @@ func (s *Schedule) Next(t time.Time) time.Time {
 		if end.IsZero() || next.Before(end) {
 			return next.In(t.Location())
 		}
-		if now = end; hourly {
+		now = end
+		if hourly {
 			passed = wallClock(now).Add(-time.Second)
 		}
 	}

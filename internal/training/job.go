@@ -46,14 +46,16 @@ func (p Progress) Message() string { return cmp.Or(p.Waiting, p.Failure) }
 
 // Enter changes the state. Each time that it becomes pending, a job gets new ranks.
 func (p *Progress) Enter(s State) {
-	if p.State, p.Waiting, p.Settled = s, "", false; s == Pending {
+	p.State, p.Waiting, p.Settled = s, "", false
+	if s == Pending {
 		p.Attempt++
 	}
 }
 
 // Fail starts a job afresh, unless it has had all its restarts.
 func (p *Progress) Fail(cause string, restarts int) {
-	if p.Failure = cause; p.Restarts >= restarts {
+	p.Failure = cause
+	if p.Restarts >= restarts {
 		p.Enter(Failed)
 		return
 	}
