@@ -94,7 +94,10 @@ func Fork(ctx context.Context, dir string, spec *specs.Spec, options Options) (_
 	if options.Tied {
 		flags = stage.SuperviseTied
 	}
-	return l, l.supervise(l.stage, options.Supervision, flags)
+	if err := l.supervise(l.stage, options.Supervision, flags); err != nil {
+		return nil, err
+	}
+	return l, nil
 }
 
 func (l *Launch) startStage() error {
