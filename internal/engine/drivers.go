@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -122,8 +121,7 @@ func (e *Engine) holdsFiles(ctx context.Context, v state.Volume) bool {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
 	defer dir.Close()
-	_, err = dir.Readdirnames(1)
-	return !errors.Is(err, io.EOF)
+	return !isEmpty(dir)
 }
 
 // volumeMount makes a volume ready, as its driver has it.

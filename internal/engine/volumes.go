@@ -101,18 +101,16 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 		return err
 	}
 	defer dir.Close()
-	_, markErr := os.Lstat(mark)
-	if m.NoCopy {
-		return os.RemoveAll(mark) // What is written from now on is the user's.
-	}
-	if _, err := dir.Readdirnames(1); markErr != nil && !errors.Is(err, io.EOF) {
+	if _, err := os.Lstat(mark); err != nil && !isEmpty(dir) {
 		return nil
 	}
 	source, err := inroot.Open(root, m.Target, unix.O_RDONLY|unix.O_DIRECTORY)
-	if err != nil {
-		return nil //nolint:nilerr // The image has no directory there to copy.
+	if err == nil {
+		defer source.Close()
 	}
-	defer source.Close()
+	if err != nil || m.NoCopy {
+		return os.RemoveAll(mark) // There is nothing to copy, and what is written from now on is the user's.
+	}
 
 	if err := os.WriteFile(mark, nil, 0o600); err != nil {
 		return err
@@ -121,12 +119,18 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 	if err := copyTree(ctx, dir, source); err != nil {
 		return err
 	}
-	if _, err := source.Readdirnames(1); !errors.Is(err, io.EOF) {
+	if !isEmpty(source) {
 		if err := unix.Syncfs(int(dir.Fd())); err != nil {
 			return os.NewSyscallError("syncfs", err)
 		}
 	}
 	return os.Remove(mark)
+}
+
+// isEmpty is false of a directory that cannot be read.
+func isEmpty(dir *os.File) bool {
+	_, err := dir.Readdirnames(1)
+	return errors.Is(err, io.EOF)
 }
 
 // copyTree copies a directory's content, and its own mode and owner.
