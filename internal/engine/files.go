@@ -38,15 +38,7 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 		return err
 	}
 	l := e.newLaunch(c, img)
-	// Nothing that only a program needs should be able to get in the way.
-	l.config.Network, l.config.Terminal, l.config.Devices = container.NoNetwork, false, nil
-	l.config.Limits, l.config.Ulimits, l.config.Groups = container.Limits{}, nil, nil
-	l.config.Secrets, l.config.Files, l.config.Configs, l.config.Peer = nil, nil, nil, container.NoPeer
-	l.config.Role, l.config.Probe, l.config.ReadyTimeout = nil, nil, 0
-	l.config.GPUs, l.config.Mesh, l.config.Collective = nil, nil, false
-	if !l.config.KeepID {
-		l.config.User = ""
-	}
+	l.config = filesOnly(c.Config)
 	if err := runSteps(ctx, l.steps()); err != nil {
 		return err
 	}
@@ -55,6 +47,21 @@ func (e *Engine) withStoppedFiles(ctx context.Context, c state.Container, use fu
 		err = errors.Join(use(root), root.Close())
 	}
 	return errors.Join(err, undoSteps(l.steps()))
+}
+
+// filesOnly keeps the settings that decide how a container's files look, so
+// that nothing that only a program needs can get in the way.
+func filesOnly(c container.Config) container.Config {
+	c.Network, c.Sysctls, c.Collective = container.NoNetwork, nil, false
+	c.Devices, c.GPUs, c.Mesh = nil, nil, nil
+	c.Limits, c.Ulimits = container.Limits{}, nil
+	c.Secrets, c.Files, c.Configs, c.Peer = nil, nil, nil, container.NoPeer
+	c.Role, c.Probe, c.ReadyTimeout = nil, nil, 0
+	c.Terminal, c.Groups = false, nil
+	if !c.KeepID {
+		c.User = ""
+	}
+	return c
 }
 
 // CommitOptions adjust [Engine.Commit].

@@ -222,6 +222,11 @@ func (l *launch) confine(ctx context.Context) error {
 		l.spec.Mounts = append(l.spec.Mounts, bind(l.notifyDir(l.id), notifyTarget, true))
 		l.spec.Process.Env = container.MergeEnv(l.spec.Process.Env, []string{notifyVariable})
 	}
+	if len(l.config.Sysctls) > 0 { // They may be the link's.
+		if err := l.plugged(); err != nil {
+			return err
+		}
+	}
 	return l.process.Confine()
 }
 
