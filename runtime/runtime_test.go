@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
 )
 
 func check(t *testing.T, err error) {
@@ -70,6 +71,26 @@ func TestRunsASpec(t *testing.T) {
 	output, exit, err := run(t, bundle(t, "echo $$ $(id -u):$(id -g) $(uname -n) $PWD; exit 3"), Options{})
 	if err != nil || output != "1 7:8 bundle /work\n" || exit.Code != 3 {
 		t.Errorf("printed %q, and ended with %+v, %v", output, exit, err)
+	}
+}
+
+// The engine replaces a supervisor that hangs up, and would wait for ever for the lock of one that is only full.
+func TestAFullSupervisorSaysSo(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "run")
+	check(t, os.Mkdir(dir, 0o700))
+	launch, err := Fork(t.Context(), dir, bundle(t, "true"), Options{})
+	check(t, err)
+	defer func() {
+		launch.Abort()
+		check(t, Destroy(dir))
+	}()
+	for range 63 { // The launch is a client too.
+		session, err := launch.Attach()
+		check(t, err)
+		defer session.Close()
+	}
+	if _, err := launch.Attach(); !errors.Is(err, unix.EUSERS) {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -28,15 +28,15 @@ type Session struct {
 }
 
 // Attach connects to the container's output from now on, and to its input if
-// that is open.
+// that is open. If the supervisor has no room for another client, the error is
+// [unix.EUSERS].
 func (c *Container) Attach() (_ *Session, err error) {
 	s := new(Session)
 	if s.process, err = c.state.Init.Open(); err != nil {
 		return nil, err
 	}
 	if s.conn, err = fdpass.Dial(filepath.Join(c.dir, attachSocket)); err == nil {
-		_, err = new(stage.FrameBuffer).Read(s.conn)
-		s.terminal = s.conn.Take()
+		s.terminal, err = stage.AwaitHello(s.conn)
 	}
 	if err == nil && c.state.OpenStdin {
 		s.input, err = fifo(c.dir, "stdin")
@@ -46,7 +46,7 @@ func (c *Container) Attach() (_ *Session, err error) {
 		if !c.Alive() {
 			return nil, ErrNotRunning
 		}
-		return nil, fmt.Errorf("attach to the supervisor, which takes 64 clients: %w", err)
+		return nil, fmt.Errorf("attach to the supervisor: %w", err)
 	}
 	return s, nil
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io"
 
+	"golang.org/x/sys/unix"
+
 	"yoq/internal/lock"
 	"yoq/internal/state"
 	"yoq/runtime"
@@ -76,7 +78,7 @@ func (e *Engine) reconnect(ctx context.Context, id string) (*runtime.Session, ru
 	if run, err := e.runOf(c); err == nil {
 		// A dying supervisor closes its sockets before it lets go of the lock.
 		session, err := run.Attach()
-		if err != nil && !errors.Is(err, runtime.ErrNotRunning) {
+		if err != nil && !errors.Is(err, runtime.ErrNotRunning) && !errors.Is(err, unix.EUSERS) {
 			session, err = e.adopt(ctx, c, run)
 		}
 		if !errors.Is(err, runtime.ErrNotRunning) {

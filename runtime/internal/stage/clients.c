@@ -25,15 +25,23 @@ void clients_add(int sock)
 void clients_accept(int terminal)
 {
 	struct frame hello = { .kind = FRAME_HELLO };
+	struct {
+		struct frame header;
+		char data[8];
+	} full = { { .kind = FRAME_HELLO, .size = sizeof(full.data) }, "full" };
 	int sock = accept4(FD_LISTENER, NULL, NULL, SOCK_CLOEXEC);
 
 	if (sock < 0)
 		return;
-	if (client_count < MAX_CLIENTS &&
-	    stage_send(sock, &hello, sizeof(hello), terminal, MSG_DONTWAIT) > 0)
-		clients_add(sock);
-	else
+	if (client_count == MAX_CLIENTS) {
+		/* Told, since a silent hang-up would mean that we have been killed. */
+		stage_send(sock, &full, sizeof(full), -1, MSG_DONTWAIT);
 		close(sock);
+	} else if (stage_send(sock, &hello, sizeof(hello), terminal, MSG_DONTWAIT) > 0) {
+		clients_add(sock);
+	} else {
+		close(sock);
+	}
 }
 
 /* A client that has gone is left for clients_serve to drop, since messages

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"syscall"
 	"time"
 
 	"yoq/internal/fdpass"
@@ -21,14 +22,13 @@ type Kind uint32
 const (
 	Stdout Kind = C.FRAME_STDOUT
 	Stderr Kind = C.FRAME_STDERR
-	Hello  Kind = C.FRAME_HELLO
 	Exit   Kind = C.FRAME_EXIT
 )
 
 // The layout of frames, and the files that a supervisor writes.
 const (
 	HeaderSize = C.sizeof_struct_frame
-	MaxFrame   = C.FRAME_MAX
+	maxFrame   = C.FRAME_MAX
 	LogMagic   = C.LOG_MAGIC
 	ExitFile   = C.EXIT_FILE
 )
@@ -41,7 +41,7 @@ type Frame struct {
 }
 
 // FrameBuffer is room for any frame.
-type FrameBuffer [HeaderSize + MaxFrame]byte
+type FrameBuffer [HeaderSize + maxFrame]byte
 
 // Read reads one frame, whose data lasts until the next call. A frame that is
 // cut short gives io.ErrUnexpectedEOF.
@@ -51,7 +51,7 @@ func (b *FrameBuffer) Read(r io.Reader) (Frame, error) {
 	}
 	order := binary.NativeEndian
 	kind, size := Kind(order.Uint32(b[:])), order.Uint32(b[4:])
-	if kind < Stdout || kind > Exit || size > MaxFrame {
+	if kind < Stdout || kind > Exit || size > maxFrame {
 		return Frame{}, fmt.Errorf("%w: kind %d, size %d", ErrBadFrame, kind, size)
 	}
 	frame := Frame{kind, time.Unix(0, int64(order.Uint64(b[8:]))), b[HeaderSize:][:size]}
@@ -64,6 +64,15 @@ func (b *FrameBuffer) Read(r io.Reader) (Frame, error) {
 
 // ErrBadFrame reports bytes that no supervisor wrote.
 var ErrBadFrame = errors.New("damaged output record")
+
+// AwaitHello reads a supervisor's greeting, and returns the terminal if one came with it.
+func AwaitHello(supervisor *fdpass.Conn) (*os.File, error) {
+	hello, err := new(FrameBuffer).Read(supervisor)
+	if err == nil && len(hello.Data) > 0 {
+		err = fmt.Errorf("%w: %d commands are attached or waiting; end one", syscall.EUSERS, C.MAX_CLIENTS)
+	}
+	return supervisor.Take(), err
+}
 
 // Hold asks a supervisor to keep file open for as long as it runs.
 func Hold(supervisor *fdpass.Conn, file *os.File) error {

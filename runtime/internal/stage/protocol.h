@@ -102,10 +102,11 @@ struct frame {
 enum frame_kind {
 	FRAME_STDOUT = 1,
 	FRAME_STDERR,
-	FRAME_HELLO, /* greets a client that attaches, with the terminal if any */
+	FRAME_HELLO, /* greets a client, with the terminal if any; or has data, to turn it away */
 	FRAME_EXIT,  /* JSON, as in the exit file */
 };
 
+#define MAX_CLIENTS 64
 #define FRAME_MAX 65536
 #define LOG_MAGIC "yoqlog1\n"
 #define EXIT_FILE "exit"

@@ -75,7 +75,6 @@ int op_log(struct call *);
 void stage_log(const void *frame, size_t size);
 
 /* clients.c */
-#define MAX_CLIENTS 64
 struct pollfd;
 void clients_add(int sock);
 void clients_accept(int terminal);
