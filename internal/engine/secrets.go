@@ -101,7 +101,7 @@ func (e *Engine) SetSecret(ctx context.Context, name string, value []byte) error
 		return fmt.Errorf("the value for secret %s is larger than 1 MiB; check that it is the right one", name)
 	}
 	if old, err := e.Secret(ctx, name); err == nil && bytes.Equal(old, value) {
-		return e.recoverFiles(ctx)
+		return errors.Join(e.recoverFiles(ctx), e.db.Sync(ctx)) // Whoever stored it may have been killed.
 	}
 	uses := func(c state.Container) bool {
 		return slices.ContainsFunc(c.Config.Secrets, func(s container.Secret) bool { return s.Name == name && s.Env == "" })

@@ -26,8 +26,6 @@ func connect(path string, pragmas ...string) (*sql.DB, error) {
 	return pool, err
 }
 
-const patient = "busy_timeout(60000)"
-
 // A copier is the driver's connection, as SQLite's online backup needs it.
 type copier interface {
 	NewBackup(to string) (*sqlite.Backup, error)
@@ -92,7 +90,7 @@ func (db *DB) Replace(ctx context.Context, with *DB, last func() error) error {
 		return c.NewBackup(uri(db.path, patient, "synchronous(full)", "wal_autocheckpoint(0)"))
 	}, last)
 	if err == nil {
-		_ = db.Sync(ctx) // This only shortens the log, which now holds every page.
+		_, _ = db.emptyLog(ctx) // It now holds every page. At worst a later change does this.
 	}
 	return explain(err)
 }

@@ -12,7 +12,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"os"
 	"path/filepath"
 
 	"modernc.org/sqlite"
@@ -33,6 +32,9 @@ func IgnoreGone(err error) error {
 // ErrFull reports that a change could not be stored.
 var ErrFull = errors.New("no space left for the database")
 
+// patient has a connection wait that many milliseconds for its turn.
+const patient = "busy_timeout(60000)"
+
 // DB is an open database.
 type DB struct {
 	sql     *sql.DB
@@ -49,7 +51,7 @@ func openWith(ctx context.Context, dir, synchronous string) (*DB, error) {
 	path := filepath.Join(dir, File)
 	options := url.Values{
 		"_txlock": {"immediate"},
-		"_pragma": {"busy_timeout(60000)", "foreign_keys(1)", "synchronous(" + synchronous + ")", "wal_autocheckpoint(0)"},
+		"_pragma": {patient, "foreign_keys(1)", "synchronous(" + synchronous + ")", "wal_autocheckpoint(0)"},
 	}
 	pool, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
 	if err != nil {
@@ -87,16 +89,9 @@ func (db *DB) transact(ctx context.Context, change func(*sql.Tx) error) error {
 	if err := commit(tx); err != nil {
 		return explain(err)
 	}
-	// Whoever opens the database alone reads the whole log, so it is kept short.
-	// SQLite's own checkpoint would not do: it leaves emptying the log to the
-	// process's next write, and a command may have none.
-	if log, err := os.Stat(db.path + "-wal"); err == nil && log.Size() > maxLogSize {
-		_ = db.Sync(ctx) // The change is made, and the next one tries again.
-	}
+	db.trimLog(ctx)
 	return nil
 }
-
-const maxLogSize = 384 << 10
 
 // Broken reports whether an error is the database's own, and no fault of what was asked.
 func Broken(err error) bool {
@@ -139,8 +134,3 @@ func scanString(rows *sql.Rows) (string, error) {
 	return s, err
 }
 
-// Sync returns once all changes so far would outlast a power cut.
-func (db *DB) Sync(ctx context.Context) error {
-	_, err := db.sql.ExecContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)")
-	return explain(err)
-}

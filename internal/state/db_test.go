@@ -127,3 +127,27 @@ func TestTheLogStaysShort(t *testing.T) {
 		}
 	}
 }
+
+func TestAStalledReaderHoldsUpNoChange(t *testing.T) {
+	dir, ctx := t.TempDir(), t.Context()
+	db, other := open(t, dir), open(t, dir)
+	check(t, db.AddVolume(ctx, Volume{Name: "read"}))
+	rows, err := other.sql.QueryContext(ctx, "SELECT name FROM volumes")
+	check(t, err)
+	defer rows.Close()
+	rows.Next()
+
+	_, err = db.AddConfig(ctx, "large", make([]byte, 2*maxLogSize))
+	check(t, errors.Join(err, db.Sync(ctx)))
+	if emptied, err := db.emptyLog(ctx); emptied || err != nil {
+		t.Errorf("a log that is being read was emptied: %v, %v", emptied, err)
+	}
+	check(t, errors.Join(rows.Err(), rows.Close()))
+	if emptied, err := db.emptyLog(ctx); !emptied || err != nil {
+		t.Errorf("the log was not emptied: %v", err)
+	}
+	var patience int
+	if err := db.sql.QueryRowContext(ctx, "PRAGMA busy_timeout").Scan(&patience); err != nil || patience != 60000 {
+		t.Errorf("it now waits %d ms for its turn, %v", patience, err)
+	}
+}
