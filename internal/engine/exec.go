@@ -58,9 +58,11 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	config.Env = container.MergeEnv(config.Env, secrets, req.Env) // after Validate, which quotes what it refuses
 	session, err := execIn(ctx, run, config, req.Console)
 	if err != nil && !run.Alive() {
-		err = notRunning(c)
+		return nil, notRunning(c)
+	} else if err != nil {
+		return nil, err
 	}
-	return &Attachment{Session: session, ID: c.ID, Input: req.Console.Input}, err
+	return &Attachment{Session: session, ID: c.ID, Input: req.Console.Input}, nil
 }
 
 func execIn(ctx context.Context, run *runtime.Container, config container.Config, console Console) (*runtime.Session, error) {

@@ -152,15 +152,11 @@ func (c *checkup) restart(ctx context.Context) error {
 		if now.Desired != state.Running || now.Config.Role.Withheld() || run.Paused() {
 			return nil
 		}
-		if err := errors.Join(terminate(ctx, run, now.Config, nil), c.release(c.ID)); err != nil {
+		if err := c.endRun(ctx, *now, nil); err != nil {
 			return err
 		}
 		now.Restarts++
-		attachment, err := c.start(ctx, now, Console{})
-		if err == nil {
-			attachment.Close()
-		}
-		return err
+		return detach(c.start(ctx, now, Console{}))
 	})
 }
 

@@ -69,6 +69,21 @@ func (e *Engine) Start(ctx context.Context, ref string, console Console) (attach
 	return attachment, err
 }
 
+// StartAfter starts a container unless it runs. If there is a first, it is
+// called when all is ready but the program, and the ports are bound.
+func (e *Engine) StartAfter(ctx context.Context, id string, first func(context.Context) error) error {
+	return e.locked(ctx, id, func(c *state.Container) error {
+		if _, err := e.runOf(*c); err == nil && c.Desired == state.Running {
+			return nil
+		}
+		// If a stop was abandoned, it may still be on its way out.
+		if err := e.endRun(ctx, *c, nil); err != nil {
+			return err
+		}
+		return detach(e.startByHand(ctx, c, Console{first: first}))
+	})
+}
+
 // startByHand starts the restart policy afresh, and does not retry a failure.
 func (e *Engine) startByHand(ctx context.Context, c *state.Container, console Console) (*Attachment, error) {
 	c.Restarts, c.Backoff = 0, 0
@@ -95,8 +110,8 @@ func (e *Engine) start(ctx context.Context, c *state.Container, console Console)
 		return attachment, nil
 	}
 	recordExit(c, runtime.Exit{Code: int(FailureOf(err)), Time: time.Now()})
-	if err := e.db.UpdateContainer(context.WithoutCancel(ctx), *c); err != nil {
-		return nil, err
+	if storeErr := e.db.UpdateContainer(context.WithoutCancel(ctx), *c); storeErr != nil {
+		return nil, errors.Join(err, storeErr)
 	}
 	if backingOff(*c) && c.Restarts > 0 {
 		err = errors.Join(err, e.scheduleRestart(*c))
@@ -126,19 +141,30 @@ func (e *Engine) Restart(ctx context.Context, ref string, timeout *time.Duration
 // RestartAfter is [Engine.Restart], with first as for [Engine.StartAfter].
 func (e *Engine) RestartAfter(ctx context.Context, ref string, timeout *time.Duration, first func(context.Context) error) error {
 	return e.lockedRef(ctx, ref, func(c *state.Container) error {
-		if run, err := e.runOf(*c); err == nil {
+		if _, err := e.runOf(*c); err == nil {
 			e.drainForExit(*c)
-			if err := terminate(ctx, run, c.Config, timeout); err != nil {
-				return err
-			}
 		}
-		if err := e.release(c.ID); err != nil {
+		if err := e.endRun(ctx, *c, timeout); err != nil {
 			return err
 		}
-		attachment, err := e.startByHand(ctx, c, Console{first: first})
-		if err == nil {
-			attachment.Close()
-		}
-		return err
+		return detach(e.startByHand(ctx, c, Console{first: first}))
 	})
+}
+
+// endRun makes way for another run of a locked container, and records no exit.
+func (e *Engine) endRun(ctx context.Context, c state.Container, timeout *time.Duration) error {
+	if run, err := e.runOf(c); err == nil {
+		if err := terminate(ctx, run, c.Config, timeout); err != nil {
+			return err
+		}
+	}
+	return e.release(c.ID)
+}
+
+// detach takes the outcome of a start that nobody attends.
+func detach(attachment *Attachment, err error) error {
+	if err == nil {
+		attachment.Close()
+	}
+	return err
 }

@@ -43,7 +43,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 		if errors.Is(err, lock.ErrHeld) {
 			continue // It is being seen to.
 		} else if err != nil {
-			return err
+			return errors.Join(errs, err)
 		}
 		_, err = e.settle(ctx, id)
 		errs = errors.Join(errs, state.IgnoreGone(err), held.Close())

@@ -88,8 +88,11 @@ func (e *Engine) PruneContainers(ctx context.Context) ([]string, error) {
 			if c.Unfinished() || backingOff(*c) {
 				return nil
 			}
+			if err := e.remove(ctx, c, false); err != nil {
+				return err
+			}
 			removed = append(removed, c.Name)
-			return e.remove(ctx, c, false)
+			return nil
 		})))
 	}
 	return removed, err

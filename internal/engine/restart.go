@@ -67,11 +67,7 @@ func RestartWhenDue(ctx context.Context, home, id string) error {
 			}
 			waiting = false
 			c.Restarts++
-			attachment, err := e.start(ctx, c, Console{})
-			if err == nil {
-				attachment.Close()
-			}
-			return err
+			return detach(e.start(ctx, c, Console{}))
 		})
 		if waiting && err == nil {
 			select {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"time"
 
 	"yoq/internal/container"
 	"yoq/internal/state"
@@ -50,35 +49,4 @@ func (e *Engine) updateEndpoint(id string, change func(*network.Endpoint)) error
 		return err
 	}
 	return bridge.Close()
-}
-
-// StartAfter starts a container unless it runs. If there is a first, it is
-// called when all is ready but the program, and the ports are bound.
-func (e *Engine) StartAfter(ctx context.Context, id string, first func(context.Context) error) error {
-	return e.locked(ctx, id, func(c *state.Container) error {
-		if run, notRunning := e.runOf(*c); notRunning == nil && c.Desired == state.Running {
-			return nil
-		} else if notRunning == nil { // A stop was abandoned, and it may be on its way out.
-			if err := terminate(ctx, run, c.Config, nil); err != nil {
-				return err
-			}
-			if err := e.release(id); err != nil {
-				return err
-			}
-		}
-		attachment, err := e.startByHand(ctx, c, Console{first: first})
-		if err == nil {
-			attachment.Close()
-		}
-		return err
-	})
-}
-
-// Halt is [Engine.Stop] for a container that may have ended or gone already.
-func (e *Engine) Halt(ctx context.Context, id string, timeout *time.Duration) error {
-	err := e.Stop(ctx, id, timeout)
-	if errors.Is(err, errNotRunning) {
-		return nil
-	}
-	return state.IgnoreGone(err)
 }

@@ -41,6 +41,15 @@ func (e *Engine) Stop(ctx context.Context, ref string, timeout *time.Duration) e
 	return e.settleUnlocked(ctx, stopping.ID)
 }
 
+// Halt is [Engine.Stop] for a container that may have ended or gone already.
+func (e *Engine) Halt(ctx context.Context, id string, timeout *time.Duration) error {
+	err := e.Stop(ctx, id, timeout)
+	if errors.Is(err, errNotRunning) {
+		return nil
+	}
+	return state.IgnoreGone(err)
+}
+
 func terminate(ctx context.Context, run *runtime.Container, config container.Config, timeout *time.Duration) error {
 	signal, err := container.ParseSignal(config.StopSignal)
 	if err != nil {

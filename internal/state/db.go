@@ -133,4 +133,3 @@ func scanString(rows *sql.Rows) (string, error) {
 	err := rows.Scan(&s)
 	return s, err
 }
-
