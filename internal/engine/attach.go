@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"yoq/internal/lock"
 	"yoq/internal/state"
 	"yoq/runtime"
 )
@@ -66,7 +65,7 @@ func (a *Attachment) Wait(ctx context.Context, stdout, stderr io.Writer) (runtim
 
 // reconnect returns a session on a container's output or, if it has ended, how.
 func (e *Engine) reconnect(ctx context.Context, id string) (*runtime.Session, runtime.Exit, error) {
-	held, err := e.run.Locks().Take(lock.Number("container", id))
+	held, err := e.run.Locks().Take(containerLock(id))
 	if err != nil {
 		return nil, runtime.Exit{}, err
 	}

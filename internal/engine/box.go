@@ -2,15 +2,11 @@ package engine
 
 import (
 	"context"
-	"fmt"
-	"io"
 	"os/exec"
-	"path/filepath"
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
-	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/state"
 )
@@ -20,36 +16,12 @@ func (e *Engine) UpdateBox(ctx context.Context, id string, change func(*containe
 	return e.locked(ctx, id, func(c *state.Container) error {
 		box, allowed := c.Config.Box, c.Config.Box.Allow
 		store := func() error { return e.db.UpdateBox(ctx, id, *box) }
-		if change(box); slices.Equal(box.Allow, allowed) {
+		change(box)
+		if slices.Equal(box.Allow, allowed) {
 			return store()
 		}
 		return e.changeRules(ctx, store)
 	})
-}
-
-// ContainerFile names a file that goes when the container is removed, and is out of its reach.
-func (e *Engine) ContainerFile(id, name string) string {
-	return filepath.Join(e.containerDir(id), name)
-}
-
-// RunFile names one that goes when it stops.
-func (e *Engine) RunFile(id, name string) string { return filepath.Join(e.run.Container(id), name) }
-
-// LayerSize measures what a container has written outside its mounts.
-func (e *Engine) LayerSize(id string) int64 { return treeSize(e.upperDir(id)) }
-
-// Export writes an archive of a container's image with its changes, and one more label.
-func (e *Engine) Export(ctx context.Context, id, label, value string, w io.Writer) error {
-	lease, err := e.store.Lease()
-	if err != nil {
-		return err
-	}
-	defer lease.Close()
-	img, err := e.commit(ctx, lease, id, CommitOptions{Pause: true}, map[string]string{label: value})
-	if err != nil {
-		return err
-	}
-	return lease.Save(ctx, w, []image.Named{{Digest: img.Digest}}, image.OCIArchive)
 }
 
 // StartBeside is [runtime.Container.StartBeside].
@@ -66,7 +38,8 @@ func (c Container) GuestProcess(req ExecRequest) (*specs.Process, error) {
 		return nil, notRunning(c.Container)
 	}
 	config := c.Config
-	config.Entrypoint, config.Command, config.Terminal, config.Env = nil, req.Args, req.Terminal, container.MergeEnv(config.Env, req.Env)
+	config.Entrypoint, config.Command, config.Terminal = nil, req.Args, req.Terminal
+	config.Env = container.MergeEnv(config.Env, req.Env)
 	return processIn(c.run, config, req.Console)
 }
 
@@ -88,8 +61,11 @@ func (e *Engine) GuestSpec(c Container, root string, args []string) (*specs.Spec
 		spec.Mounts[i].Source = m.Type
 	}
 	for i, ns := range spec.Linux.Namespaces {
-		if name, shared := map[specs.LinuxNamespaceType]string{specs.UserNamespace: "user", specs.NetworkNamespace: "net"}[ns.Type]; shared {
-			spec.Linux.Namespaces[i].Path = fmt.Sprint("/proc/1/ns/", name)
+		switch ns.Type {
+		case specs.UserNamespace:
+			spec.Linux.Namespaces[i].Path = "/proc/1/ns/user"
+		case specs.NetworkNamespace:
+			spec.Linux.Namespaces[i].Path = "/proc/1/ns/net"
 		}
 	}
 	return spec, addSeccomp(spec)

@@ -30,12 +30,17 @@ func (b *Bridge) Follow(containers []Container) error {
 	if !userns.Rootless() {
 		return nil
 	}
-	runs, ask, doubted := map[string]bool{}, "", b.doubted.Swap(false)
+	doubted := b.doubted.Swap(false)
+	runs := map[string]bool{}
+	var ask string // a container that may be on another bridge than the one that we have
 	for _, c := range containers {
-		if run := fmt.Sprint(c.ID, " ", c.PID); c.Addr.IsValid() {
-			if runs[run] = true; doubted || !b.known[run] {
-				ask = c.ID
-			}
+		if !c.Addr.IsValid() {
+			continue
+		}
+		run := fmt.Sprint(c.ID, " ", c.PID)
+		runs[run] = true
+		if doubted || !b.known[run] {
+			ask = c.ID
 		}
 	}
 	if ask != "" {

@@ -92,24 +92,27 @@ func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Ima
 	}
 	var named []image.Named
 	for _, name := range names {
-		if named = append(named, image.Named{Ref: name, Digest: img.Digest}); kept {
+		named = append(named, image.Named{Ref: name, Digest: img.Digest})
+		if kept {
 			if err := e.nameImage(ctx, name, img.Digest); err != nil {
 				return err
 			}
 		}
 	}
+	formats := map[OutputType]image.ArchiveFormat{OCIOutput: image.OCIArchive, DockerOutput: image.DockerArchive}
 	for _, output := range req.Outputs {
-		if format, ok := map[OutputType]image.ArchiveFormat{OCIOutput: image.OCIArchive, DockerOutput: image.DockerArchive}[output.Type]; ok {
+		if format, ok := formats[output.Type]; ok {
 			if err := writeOutput(output.Path, func(w io.Writer) error { return lease.Save(ctx, w, named, format) }); err != nil {
 				return err
 			}
 		}
 	}
+	if !req.Push {
+		return nil
+	}
 	for _, name := range names {
-		if req.Push {
-			if err := lease.Push(ctx, img.Digest, *name, req.Transfer); err != nil {
-				return err
-			}
+		if err := lease.Push(ctx, img.Digest, *name, req.Transfer); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -13,7 +13,6 @@ import (
 	"yoq/build"
 	"yoq/image"
 	"yoq/internal/container"
-	"yoq/internal/lock"
 	"yoq/internal/thread"
 	"yoq/internal/tracer"
 )
@@ -40,7 +39,7 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 	if l.config, err = stepConfig(command, b.run.Container(l.id)); err != nil {
 		return err
 	}
-	held, err := b.run.Locks().Take(lock.Number("container", l.id))
+	held, err := b.run.Locks().Take(containerLock(l.id))
 	if err != nil {
 		return err
 	}
@@ -59,7 +58,8 @@ func (b buildBackend) Run(ctx context.Context, command build.Command) (err error
 	if err != nil {
 		l.process.Abort()
 	}
-	switch err = errors.Join(err, b.release(l.id)); {
+	err = errors.Join(err, b.release(l.id))
+	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case err == nil && exit.OOMKilled:
@@ -106,7 +106,8 @@ func (l *launch) writeSecrets(mounts []build.Mount) error {
 	errs := os.WriteFile(filepath.Join(run, stepMark), nil, 0o600)
 	for i, m := range mounts {
 		if file := secretFile(run, i); m.Secret != nil {
-			errs = errors.Join(errs, os.WriteFile(file, m.Secret.Content, 0o600), os.Chown(file, m.Secret.UID, m.Secret.GID), os.Chmod(file, m.Secret.Mode))
+			errs = errors.Join(errs, os.WriteFile(file, m.Secret.Content, 0o600),
+				os.Chown(file, m.Secret.UID, m.Secret.GID), os.Chmod(file, m.Secret.Mode))
 		}
 	}
 	return errs
@@ -115,8 +116,10 @@ func (l *launch) writeSecrets(mounts []build.Mount) error {
 func stepConfig(command build.Command, runDir string) (_ container.Config, err error) {
 	c := container.Defaults()
 	c.Command, c.Env, c.User, c.WorkDir = command.Args, command.Env, command.User, command.Dir
-	c.Hostname, c.AutoRemove = "build", true
-	c.Capabilities, c.Limits = container.DockerCapabilities(), container.Limits{Memory: container.Unlimited, Pids: container.Unlimited}
+	c.Hostname = "build"
+	c.AutoRemove = true
+	c.Capabilities = container.DockerCapabilities()
+	c.Limits = container.Limits{Memory: container.Unlimited, Pids: container.Unlimited}
 	for i, m := range command.Mounts {
 		mount := container.Mount{Type: container.BindMount, Source: m.Source, Target: m.Target, ReadOnly: m.ReadOnly, Sensitive: true}
 		switch {

@@ -38,8 +38,11 @@ func (l *launch) reserveAddress(ctx context.Context) (err error) {
 		return err
 	}
 	l.endpoint, err = l.addresses.Put(l.id, func(ep *network.Endpoint) {
-		*ep = network.Endpoint{Names: dnsNames(l.name, l.id), Ports: l.config.Ports, Rules: rules, Collective: l.config.Collective, Walled: l.config.Box != nil}
-		ep.Services, ep.PortGroup = l.config.Services(), l.config.PortGroup
+		*ep = network.Endpoint{
+			Names: dnsNames(l.name, l.id), Services: l.config.Services(),
+			Ports: l.config.Ports, PortGroup: l.config.PortGroup,
+			Rules: rules, Collective: l.config.Collective, Walled: l.config.Box != nil,
+		}
 		for _, n := range l.config.Networks {
 			ep.Networks = append(ep.Networks, n.Membership)
 		}

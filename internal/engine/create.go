@@ -22,7 +22,6 @@ import (
 	"yoq/image"
 	"yoq/internal/container"
 	"yoq/internal/crash"
-	"yoq/internal/lock"
 	"yoq/internal/state"
 	"yoq/internal/userns"
 	"yoq/network"
@@ -113,12 +112,13 @@ func (e *Engine) create(ctx context.Context, req Request, desired state.Desired,
 		req.Transfer.Warn(warning)
 	}
 
-	held, err := e.run.Locks().Take(lock.Number("container", c.ID))
+	held, err := e.run.Locks().Take(containerLock(c.ID))
 	if err != nil {
 		return err
 	}
 	defer held.Close()
-	if c.Created = time.Now(); desired == state.Running {
+	c.Created = time.Now()
+	if desired == state.Running {
 		c.Started = c.Created
 	}
 	volumes := nameVolumes(c.Config)
@@ -142,7 +142,8 @@ func pitfall(config container.Config) string {
 	setting, _ := os.ReadFile("/proc/sys/net/ipv4/ip_unprivileged_port_start")
 	floor, _ := strconv.Atoi(strings.TrimSpace(string(setting)))
 	if i := slices.IndexFunc(config.Exposed, func(p network.Port) bool { return int(p.Container) < floor }); i >= 0 {
-		return fmt.Sprintf("on the host's network a container cannot listen on port %d; use -p instead, or lower net.ipv4.ip_unprivileged_port_start", config.Exposed[i].Container)
+		return fmt.Sprintf("on the host's network a container cannot listen on port %d; "+
+			"use -p instead, or lower net.ipv4.ip_unprivileged_port_start", config.Exposed[i].Container)
 	}
 	return ""
 }

@@ -156,6 +156,9 @@ func (e *Engine) DiskUsage(ctx context.Context) ([]DiskUsage, error) {
 	return usage, err
 }
 
+// LayerSize measures what a container has written outside its mounts.
+func (e *Engine) LayerSize(id string) int64 { return treeSize(e.upperDir(id)) }
+
 // treeSize adds up the files in a tree, each once. It is an estimate, as the
 // tree may be changing.
 func treeSize(dir string) int64 {

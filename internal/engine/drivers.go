@@ -56,8 +56,10 @@ func (e *Engine) resolveVolumeDir(dir string) (string, error) {
 	if err != nil {
 		return "", refusedMount(fmt.Errorf("%s cannot serve as a directory: %w; choose another path", dir, err))
 	}
-	if resolved = filepath.Join(resolved, rest); e.isSensitive(resolved) {
-		return "", refusedMount(fmt.Errorf("refusing to keep a volume in the host's %s; choose another path, or use -v with --allow-sensitive-mount", resolved))
+	resolved = filepath.Join(resolved, rest)
+	if e.isSensitive(resolved) {
+		return "", refusedMount(fmt.Errorf("refusing to keep a volume in the host's %s; "+
+			"choose another path, or use -v with --allow-sensitive-mount", resolved))
 	}
 	return resolved, nil
 }

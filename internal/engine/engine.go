@@ -76,7 +76,8 @@ func Open(ctx context.Context, home string) (_ *Engine, err error) {
 	if err := e.pairDirectories(); err != nil {
 		return nil, err
 	}
-	e.keeper, e.builds = keeper.Client{Dir: e.run}, build.OpenCache(e.home)
+	e.keeper = keeper.Client{Dir: e.run}
+	e.builds = build.OpenCache(e.home)
 	if e.addresses, err = network.OpenRegistry(e.run.Network()); err != nil {
 		return nil, err
 	}
@@ -90,17 +91,47 @@ func Open(ctx context.Context, home string) (_ *Engine, err error) {
 	return e, nil
 }
 
+// Dir is the state directory.
+func (e *Engine) Dir() string { return e.home }
+
+// DB is for the layers above, which keep their own tables in it.
+func (e *Engine) DB() *state.DB { return e.db }
+
+// Locks returns the table of locks, and the number in it of one for this state directory.
+func (e *Engine) Locks(kind, name string) (lock.Table, int64) {
+	return e.run.Locks(), lock.Number(kind, e.home+"\x00"+name)
+}
+
+// StateFile names a file in the state directory.
+func (e *Engine) StateFile(name string) string { return filepath.Join(e.home, name) }
+
+// RuntimeFile names a file in the runtime directory that is this state directory's own.
+func (e *Engine) RuntimeFile(kind string) string {
+	return filepath.Join(string(e.run), fmt.Sprintf("%s.%x", kind, lock.Number(kind, e.home)))
+}
+
+// ContainerFile names a file that goes when the container is removed, and is out of its reach.
+func (e *Engine) ContainerFile(id, name string) string {
+	return filepath.Join(e.containerDir(id), name)
+}
+
+// RunFile names one that goes when it stops.
+func (e *Engine) RunFile(id, name string) string { return filepath.Join(e.run.Container(id), name) }
+
 // containerDir holds a container's writable layer and log.
 func containerDir(home, id string) string { return filepath.Join(home, "containers", id) }
 
 func (e *Engine) containerDir(id string) string { return containerDir(e.home, id) }
 func (e *Engine) upperDir(id string) string     { return filepath.Join(e.containerDir(id), "upper") }
 func (e *Engine) workDir(id string) string      { return filepath.Join(e.containerDir(id), "work") }
+func (e *Engine) cacheDir() string              { return filepath.Join(e.home, "cache") }
+
+func containerLock(id string) int64 { return lock.Number("container", id) }
 
 // locked calls change with the container locked, and its row as it is once
 // whatever was overdue has been done.
 func (e *Engine) locked(ctx context.Context, id string, change func(*state.Container) error) error {
-	held, err := e.run.Locks().Take(lock.Number("container", id))
+	held, err := e.run.Locks().Take(containerLock(id))
 	if err != nil {
 		return err
 	}

@@ -28,9 +28,11 @@ func (e *Engine) Exec(ctx context.Context, ref string, req ExecRequest) (*Attach
 	var run *runtime.Container
 	// Unlocked from here on: the container can stall our child, and must stay killable.
 	if err := e.withRun(ctx, ref, func(row *state.Container, found *runtime.Container) error {
-		if c, run = *row, found; run.Paused() {
+		c, run = *row, found
+		if run.Paused() {
 			return paused(c)
-		} else if box := c.Config.Box; box != nil && box.Backend != "" {
+		}
+		if box := c.Config.Box; box != nil && box.Backend != "" {
 			return fmt.Errorf("that would run outside the wall of %s; use `yoq box -n %s`", box.Backend, c.Name)
 		}
 		return nil

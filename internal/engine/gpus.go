@@ -57,10 +57,22 @@ func (e *Engine) withGPUsFor(ctx context.Context, self string, use func(gpu.Mach
 	} else if len(machine.GPUs) == 0 {
 		return use(machine, gpu.Uses{})
 	}
-	running, errs := e.run.Containers()
 	served, err := claimIn(e.mps().Dir)
+	if err != nil {
+		return err
+	}
 	machine.Each(func(d *gpu.Device) { d.MPS = slices.Contains(served.UUIDs, d.UUID) })
-	errs, uses := errors.Join(errs, err), gpu.Uses{}
+	uses, err := e.gpuUses(ctx, self)
+	if err != nil {
+		return err
+	}
+	return use(machine, uses)
+}
+
+// gpuUses says who has which GPUs, leaving out what is set aside for the container self.
+func (e *Engine) gpuUses(ctx context.Context, self string) (gpu.Uses, error) {
+	uses := gpu.Uses{}
+	running, errs := e.run.Containers()
 	for _, id := range running {
 		claim, err := claimIn(e.run.Container(id))
 		errs = errors.Join(errs, err)
@@ -73,10 +85,7 @@ func (e *Engine) withGPUsFor(ctx context.Context, self string, use func(gpu.Mach
 			uses.Take(r.Devices, r.Share, c.Name)
 		}
 	}
-	if err := errors.Join(errs, err); err != nil {
-		return err
-	}
-	return use(machine, uses)
+	return uses, errors.Join(errs, err)
 }
 
 // GPUs is [Engine.WithGPUs] for one who only looks.
@@ -96,7 +105,11 @@ func (e *Engine) ChangeGPU(ctx context.Context, name string, idle bool, change f
 			return err
 		}
 		for _, part := range append([]gpu.Device{d}, d.Instances...) {
-			if holders := append(slices.Clip(uses[part.UUID].Holders), "MPS"); idle && (len(holders) > 1 || part.MPS) {
+			holders := uses[part.UUID].Holders
+			if len(holders) == 0 && part.MPS {
+				holders = []string{"MPS"}
+			}
+			if idle && len(holders) > 0 {
 				return fmt.Errorf("GPU %s is %w by %s; stop that first", part.ID(), state.ErrInUse, holders[0])
 			}
 		}

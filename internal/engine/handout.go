@@ -83,17 +83,6 @@ func mapOwners(files []handout.File, keepID bool) error {
 	return nil
 }
 
-// ownID returns our number for a container's id. Root's files are the user's
-// even under keep-id, as the image's are.
-func ownID(ranges []specs.LinuxIDMapping, id uint32) (uint32, bool) {
-	for _, r := range ranges {
-		if id != 0 && id >= r.ContainerID && id-r.ContainerID < r.Size {
-			return r.HostID + id - r.ContainerID, true
-		}
-	}
-	return 0, id == 0
-}
-
 // checkHandout refuses secrets and files that a launch would.
 func (e *Engine) checkHandout(ctx context.Context, config container.Config) error {
 	if _, err := e.secretEnv(ctx, config.Secrets); err != nil {

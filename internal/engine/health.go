@@ -19,6 +19,7 @@ import (
 	"yoq/internal/netns"
 	"yoq/internal/probe"
 	"yoq/internal/state"
+	"yoq/internal/wait"
 	"yoq/network"
 	"yoq/runtime"
 )
@@ -117,10 +118,9 @@ func (c *checkup) follow(ctx context.Context, announced <-chan struct{}) error {
 				return err
 			}
 		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(time.Until(began.Add(next.Pause(*p, began.Sub(since))))):
+		due := began.Add(next.Pause(*p, began.Sub(since)))
+		if err := wait.For(ctx, time.Until(due)); err != nil {
+			return err
 		}
 	}
 	<-ctx.Done() // The program may go on writing to its socket.
@@ -212,7 +212,8 @@ func (c *checkup) networkProbe(ctx context.Context, p container.Probe) error {
 		return fmt.Errorf("nothing listens on %s", server.Addr)
 	}
 	// Unless it must, a program with a certificate may or may not use it.
-	if optional := c.Config.Peer == container.PeerWarn || c.Config.Peer == container.PeerFiles; err != nil && optional && ask(!c.secure) == nil {
+	optional := c.Config.Peer == container.PeerWarn || c.Config.Peer == container.PeerFiles
+	if err != nil && optional && ask(!c.secure) == nil {
 		c.secure, err = !c.secure, nil
 	}
 	return err

@@ -57,7 +57,8 @@ func (e *Engine) KeepIdentity(ctx context.Context, service certs.Service, report
 	for failed := false; ; {
 		if due, err := e.certs.Due(ctx, service); due || failed || err != nil {
 			err := e.RotateIdentity(ctx, service)
-			if failed = err != nil; failed && ctx.Err() == nil {
+			failed = err != nil
+			if failed && ctx.Err() == nil {
 				report(err)
 			}
 		}

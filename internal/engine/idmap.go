@@ -5,7 +5,19 @@ import (
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"yoq/internal/userns"
 )
+
+// idMappings gives a container all of our ids. Even as root it gets a user
+// namespace, so that none of its capabilities counts on the host.
+func idMappings(keepID bool) (uids, gids []specs.LinuxIDMapping, err error) {
+	uids, gids, err = userns.Identity()
+	if err != nil || !keepID || !userns.Rootless() {
+		return uids, gids, err
+	}
+	return keepingID(uids, uint32(userns.UID())), keepingID(gids, uint32(userns.GID())), nil
+}
 
 // keepingID changes a rootless identity map so that the user, who is our id 0,
 // has their own number in the container. The id that this displaces becomes the
@@ -33,6 +45,17 @@ func keepingID(identity []specs.LinuxIDMapping, own uint32) []specs.LinuxIDMappi
 
 func isMapped(ranges []specs.LinuxIDMapping, id uint32) bool {
 	return slices.ContainsFunc(ranges, func(r specs.LinuxIDMapping) bool { return id >= r.ContainerID && id-r.ContainerID < r.Size })
+}
+
+// ownID returns our number for a container's id. Root's files are the user's
+// even under keep-id, as the image's are.
+func ownID(ranges []specs.LinuxIDMapping, id uint32) (uint32, bool) {
+	for _, r := range ranges {
+		if id != 0 && id >= r.ContainerID && id-r.ContainerID < r.Size {
+			return r.HostID + id - r.ContainerID, true
+		}
+	}
+	return 0, id == 0
 }
 
 // pingGroups spans all the groups. The kernel compares the ends as the host

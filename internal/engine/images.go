@@ -125,6 +125,14 @@ func (e *Engine) Image(ctx context.Context, name string) (NamedImage, error) {
 	return e.findImage(ctx, e.store, name)
 }
 
+func (e *Engine) hasImage(digest string) bool {
+	parsed, err := v1.NewHash(digest)
+	if err == nil {
+		_, err = e.store.Image(parsed)
+	}
+	return err == nil
+}
+
 func (e *Engine) nameImage(ctx context.Context, ref *image.Reference, digest image.Digest) error {
 	name := digest.String()
 	if ref != nil {

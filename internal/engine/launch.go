@@ -101,7 +101,8 @@ func (l *launch) steps() []step {
 // newLaunch takes a nil image if a directory stands for it.
 func (e *Engine) newLaunch(c state.Container, img *image.Image) *launch {
 	l := &launch{Engine: e, id: c.ID, name: c.Name, config: c.Config, upper: e.upperDir(c.ID), work: e.workDir(c.ID)}
-	if l.lower = []string{c.Config.Rootfs}; img != nil {
+	l.lower = []string{c.Config.Rootfs}
+	if img != nil {
 		l.lower = img.LayerDirs
 	}
 	return l
@@ -166,7 +167,10 @@ func (l *launch) fork(ctx context.Context) (err error) {
 	if l.spec, err = l.buildSpec(); err != nil {
 		return err
 	}
-	options := runtime.Options{Supervision: l.supervision(l.id, l.config), CacheDir: l.cacheDir(), Init: l.config.Init, Idle: l.config.Box != nil}
+	options := runtime.Options{
+		Supervision: l.supervision(l.id, l.config), CacheDir: l.cacheDir(),
+		Init: l.config.Init, Idle: l.config.Box != nil,
+	}
 	if l.buildStep {
 		options.Log, options.Tied = runtime.Log{}, true
 	}
@@ -231,11 +235,13 @@ func (l *launch) confine(ctx context.Context) error {
 }
 
 func (l *launch) start(ctx context.Context) (err error) {
-	if err = l.awaitNotifySocket(ctx); err == nil && l.console.first != nil {
-		err = l.console.first(ctx)
-	}
-	if err != nil {
+	if err := l.awaitNotifySocket(ctx); err != nil {
 		return err
+	}
+	if l.console.first != nil {
+		if err := l.console.first(ctx); err != nil {
+			return err
+		}
 	}
 	if l.session, err = l.process.Start(); err != nil || !l.config.Terminal {
 		return err

@@ -85,8 +85,9 @@ func followAcross(ctx context.Context, log runtime.Log, read func() error) error
 		defer changes.close()
 	}
 	for err == nil {
-		over := ctx.Err() != nil
-		if err = read(); over {
+		over := ctx.Err() != nil // Noted first, so that the last read follows the end.
+		err = read()
+		if over {
 			break
 		}
 		select {

@@ -27,7 +27,8 @@ func isSystemPath(path string) bool {
 
 func checkTarget(target string) error {
 	if isSystemPath(target) {
-		return refusedMount(fmt.Errorf("refusing to mount on %s, which the container's confinement or accounts depend on; choose another target", target))
+		return refusedMount(fmt.Errorf("refusing to mount on %s, which the container's confinement or accounts depend on; "+
+			"choose another target", target))
 	}
 	return nil
 }
@@ -47,7 +48,8 @@ func (e *Engine) checkMounts(mounts []container.Mount) ([]container.Mount, error
 			return nil, refusedMount(fmt.Errorf("mount source %s: %w; create it first", m.Source, err))
 		}
 		if !m.Sensitive && e.isSensitive(source) {
-			return nil, refusedMount(fmt.Errorf("refusing to mount the host's %s; mount only the part you need, or pass --allow-sensitive-mount", source))
+			return nil, refusedMount(fmt.Errorf("refusing to mount the host's %s; "+
+				"mount only the part you need, or pass --allow-sensitive-mount", source))
 		}
 		mounts[i].Source = source
 	}
@@ -126,11 +128,13 @@ func (l *launch) shieldOwnFiles(m container.Mount) (needed bool) {
 	linux := l.spec.Linux
 	for _, dir := range []string{l.home, string(l.run)} {
 		if inroot.Within(m.Source, dir) {
-			linux.MaskedPaths, needed = append(slices.Clip(linux.MaskedPaths), seenAt(dir)), true
+			linux.MaskedPaths = append(slices.Clip(linux.MaskedPaths), seenAt(dir))
+			needed = true
 		}
 	}
 	if binary := rundir.Executable(); inroot.Within(m.Source, binary) {
-		linux.ReadonlyPaths, needed = append(slices.Clip(linux.ReadonlyPaths), seenAt(binary)), true
+		linux.ReadonlyPaths = append(slices.Clip(linux.ReadonlyPaths), seenAt(binary))
+		needed = true
 	}
 	return needed
 }

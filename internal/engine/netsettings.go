@@ -32,7 +32,8 @@ func storedSettings(home string) (network.Settings, error) {
 	}
 	var file networkFile
 	if err = json.Unmarshal([]byte(text), &file); err == nil && file.Version > networkFileVersion {
-		return network.Settings{}, fmt.Errorf("%s has format %d, and this yoq knows up to %d; upgrade yoq", networkPath(home), file.Version, networkFileVersion)
+		return network.Settings{}, fmt.Errorf("%s has format %d, and this yoq knows up to %d; upgrade yoq",
+			networkPath(home), file.Version, networkFileVersion)
 	}
 	if err = cmp.Or(err, file.Validate()); err != nil {
 		return network.Settings{}, fmt.Errorf("%s is damaged: %w; delete it, and run `yoq network config` again", networkPath(home), err)

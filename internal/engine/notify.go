@@ -85,7 +85,8 @@ func (c *checkup) listenForReady(ctx context.Context) (<-chan struct{}, error) {
 
 	announced := make(chan struct{})
 	go func() {
-		announce, message := sync.OnceFunc(func() { close(announced) }), make([]byte, 4096)
+		announce := sync.OnceFunc(func() { close(announced) })
+		message := make([]byte, 4096)
 		for {
 			// With no room for descriptors the kernel closes them, which answers a BARRIER=1.
 			n, err := conn.Read(message)

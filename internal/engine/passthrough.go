@@ -40,7 +40,8 @@ func (l *launch) claimDevices(ctx context.Context) (err error) {
 		return err
 	}
 	return l.withGPUsFor(ctx, l.id, func(m gpu.Machine, uses gpu.Uses) (err error) {
-		claim, defaults := gpuClaim{Holder: l.name}, []string(nil)
+		claim := gpuClaim{Holder: l.name}
+		var defaults []string
 		var chosen []gpu.Device
 		if request != nil {
 			if chosen, err = l.chooseGPUs(ctx, m, *request, uses); err != nil {
@@ -56,9 +57,10 @@ func (l *launch) claimDevices(ctx context.Context) (err error) {
 		}
 		if l.config.Mesh != nil {
 			more, err := l.passMesh(m, chosen)
-			if defaults = append(defaults, more...); err != nil {
+			if err != nil {
 				return err
 			}
+			defaults = append(defaults, more...)
 		}
 		defaults = slices.DeleteFunc(defaults, func(entry string) bool {
 			name, _, _ := strings.Cut(entry, "=")
@@ -98,25 +100,35 @@ func (l *launch) chooseGPUs(ctx context.Context, m gpu.Machine, r gpu.Request, u
 // passGPUs returns the variables that the container's own settings may override.
 func (l *launch) passGPUs(m gpu.Machine, chosen []gpu.Device, share gpu.Share) (defaults []string, _ error) {
 	edits, err := nvidia.Host().EditsFor(chosen)
-	if l.passed.Add(edits); share == gpu.MPS {
+	if err != nil {
+		return nil, err
+	}
+	l.passed.Add(edits)
+	if share == gpu.MPS {
 		l.passed.Add(l.mps().Edits())
 	}
 	l.passed.Env = append(l.passed.Env, "NVIDIA_VISIBLE_DEVICES="+strings.Join(gpu.UUIDs(chosen), ","))
 	// CUDA counts the GPUs that it can open from 0, and many programs take this for numbers.
 	visible := gpu.UUIDs(chosen)
-	for i := range visible {
-		if share != gpu.MPS && !slices.ContainsFunc(chosen, func(d gpu.Device) bool { return d.Instance != nil }) {
+	if share != gpu.MPS && !slices.ContainsFunc(chosen, func(d gpu.Device) bool { return d.Instance != nil }) {
+		for i := range visible {
 			visible[i] = fmt.Sprint(i)
 		}
 	}
-	var others []fs.FileInfo
-	others, l.passed.masked = nvidia.Host().Others(m, chosen)
-	for _, node := range others {
-		if device := node.Sys().(*syscall.Stat_t).Rdev; !userns.Rootless() { // The kernel takes such rules only from root.
-			l.passed.denied = append(l.passed.denied, specs.LinuxDeviceCgroup{Type: "c", Major: new(int64(unix.Major(device))), Minor: new(int64(unix.Minor(device))), Access: "rwm"})
+	others, masked := nvidia.Host().Others(m, chosen)
+	l.passed.masked = masked
+	if !userns.Rootless() { // The kernel takes such rules only from root.
+		for _, node := range others {
+			l.passed.denied = append(l.passed.denied, denial(node))
 		}
 	}
-	return []string{"CUDA_VISIBLE_DEVICES=" + strings.Join(visible, ","), "NVIDIA_DRIVER_CAPABILITIES=compute,utility"}, err
+	return []string{"CUDA_VISIBLE_DEVICES=" + strings.Join(visible, ","), "NVIDIA_DRIVER_CAPABILITIES=compute,utility"}, nil
+}
+
+func denial(node fs.FileInfo) specs.LinuxDeviceCgroup {
+	device := node.Sys().(*syscall.Stat_t).Rdev
+	major, minor := int64(unix.Major(device)), int64(unix.Minor(device))
+	return specs.LinuxDeviceCgroup{Type: "c", Major: &major, Minor: &minor, Access: "rwm"}
 }
 
 // passMesh returns what passGPUs does.
@@ -124,8 +136,9 @@ func (l *launch) passMesh(m gpu.Machine, chosen []gpu.Device) (defaults []string
 	var slots []gpu.Slot
 	var adapters []gpu.Adapter
 	for _, d := range chosen {
+		slots = append(slots, d.Slot)
 		nearest, found := m.Nearest(d.Slot)
-		if slots = append(slots, d.Slot); found && !slices.ContainsFunc(adapters, func(a gpu.Adapter) bool { return a.Name == nearest.Name }) {
+		if found && !slices.ContainsFunc(adapters, func(a gpu.Adapter) bool { return a.Name == nearest.Name }) {
 			adapters = append(adapters, nearest)
 		}
 	}
@@ -151,30 +164,41 @@ func (l *launch) passMesh(m gpu.Machine, chosen []gpu.Device) (defaults []string
 
 // addPassed adds the mounts and the variables to the spec.
 func (l *launch) addPassed(root *os.File) error {
-	p, dirs := l.passed, nvidia.LibraryDirs()
+	p := l.passed
 	if len(p.Libraries) > 0 {
-		dirs = slices.DeleteFunc(dirs, func(dir string) bool {
-			opened, err := inroot.OpenDir(root, dir)
-			return err != nil || opened.Close() != nil
-		})
-	}
-	for _, library := range p.Libraries {
-		p.Files = append(p.Files, nvidia.Bind{Source: library.Source, Target: path.Join(append(dirs, "/usr/lib")[0], library.Target)})
+		dir := libraryDir(root)
+		for _, library := range p.Libraries {
+			p.Files = append(p.Files, nvidia.Bind{Source: library.Source, Target: path.Join(dir, library.Target)})
+		}
 	}
 	mounted := map[string]bool{}
 	for i, b := range slices.Concat(p.Nodes, p.Files) {
 		if err := checkTarget(b.Target); err != nil {
 			return err
 		}
+		if mounted[b.Target] {
+			continue
+		}
+		mounted[b.Target] = true
 		mount := bind(b.Source, b.Target, !b.Writable)
-		if mount.Options = append(mount.Options, "nosuid"); i < len(p.Nodes) {
+		mount.Options = append(mount.Options, "nosuid")
+		if isNode := i < len(p.Nodes); isNode {
 			mount.Options = append(mount.Options, "dev")
 		}
-		if !mounted[b.Target] {
-			l.spec.Mounts, mounted[b.Target] = append(l.spec.Mounts, mount), true
-		}
+		l.spec.Mounts = append(l.spec.Mounts, mount)
 	}
 	l.spec.Linux.MaskedPaths = append(slices.Clip(l.spec.Linux.MaskedPaths), p.masked...)
 	l.spec.Process.Env = container.MergeEnv(l.spec.Process.Env, p.Env)
 	return nil
+}
+
+// libraryDir returns the first that an image has of the directories where linkers look.
+func libraryDir(root *os.File) string {
+	for _, dir := range nvidia.LibraryDirs() {
+		if opened, err := inroot.OpenDir(root, dir); err == nil {
+			_ = opened.Close()
+			return dir
+		}
+	}
+	return "/usr/lib"
 }

@@ -79,25 +79,33 @@ func (c *checkup) inspect(ctx context.Context) error {
 				continue
 			}
 		}
-		if verdicts[port] = v; fault == nil || errors.Is(fault, errNoPort) {
+		verdicts[port] = v
+		if fault == nil || errors.Is(fault, errNoPort) {
 			fault = v.fault
 		}
 		if v.fault == nil && time.Until(v.expires) < expiryNotice {
-			warning = fmt.Sprintf("tls.peer: port %d presents a certificate that ends on %s; restart it, or have it read $YOQ_TLS_CERT again", port, v.expires.Format(time.DateOnly))
+			warning = fmt.Sprintf("tls.peer: port %d presents a certificate that ends on %s; "+
+				"restart it, or have it read $YOQ_TLS_CERT again", port, v.expires.Format(time.DateOnly))
 		}
 	}
-	if c.verdicts = verdicts; c.Config.Peer == container.PeerWarn && fault != nil && !errors.Is(fault, errNoPort) {
+	c.verdicts = verdicts
+	if c.Config.Peer == container.PeerWarn && fault != nil && !errors.Is(fault, errNoPort) {
 		warning = fault.Error()
 	}
-	if ctx.Err() == nil && (c.warning == nil || *c.warning != warning) {
-		err := c.withSameRun(ctx, func(*state.Container, *runtime.Container) error {
-			return atomicfile.Write(c.peersFile(c.ID), peersVersion, peersRecord{warning})
-		})
-		if err == nil { // or the next look tries again
-			c.warning = &warning
-		}
-	}
+	c.recordWarning(ctx, warning)
 	return fault
+}
+
+func (c *checkup) recordWarning(ctx context.Context, warning string) {
+	if ctx.Err() != nil || c.warning != nil && *c.warning == warning {
+		return
+	}
+	err := c.withSameRun(ctx, func(*state.Container, *runtime.Container) error {
+		return atomicfile.Write(c.peersFile(c.ID), peersVersion, peersRecord{warning})
+	})
+	if err == nil { // or the next look tries again
+		c.warning = &warning
+	}
 }
 
 func (c *checkup) judge(ctx context.Context, server probe.Server) verdict {
@@ -105,7 +113,8 @@ func (c *checkup) judge(ctx context.Context, server probe.Server) verdict {
 	if err == nil {
 		return verdict{expires: leaf.NotAfter, holds: time.Now().Add(passHolds)}
 	}
-	v := verdict{fault: fmt.Errorf("tls.peer: port %d %w; have it serve $YOQ_TLS_CERT and demand a certificate from $YOQ_TLS_CA", server.Addr.Port(), err)}
+	v := verdict{fault: fmt.Errorf("tls.peer: port %d %w; have it serve $YOQ_TLS_CERT and demand a certificate from $YOQ_TLS_CA",
+		server.Addr.Port(), err)}
 	if c.Config.Peer == container.PeerWarn {
 		v.holds = time.Now().Add(min(time.Since(c.Started), warningHolds))
 	}

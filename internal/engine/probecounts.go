@@ -95,7 +95,8 @@ func (t *probeTally) change(id string, from, to probe.State) {
 		return
 	}
 	update(&t.mu, &t.Endpoints, id, func(p *EndpointProbes) {
-		if p.Changed = time.Now(); from != probe.Starting {
+		p.Changed = time.Now()
+		if from != probe.Starting {
 			p.Flaps++
 		}
 	})

@@ -7,17 +7,11 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
-	v1 "github.com/google/go-containerregistry/pkg/v1"
-
-	"yoq/image"
 	"yoq/internal/crash"
-	"yoq/internal/lock"
-	"yoq/internal/rundir"
 	"yoq/internal/secret"
 	"yoq/internal/state"
 	"yoq/runtime"
@@ -50,7 +44,7 @@ func (e *Engine) Restore(ctx context.Context, from *state.DB, key *secret.Key, k
 	// Nobody may act on a row, or seal with a key, that they read before the change.
 	var locks []int64
 	for _, c := range here {
-		locks = append(locks, lock.Number("container", c.ID))
+		locks = append(locks, containerLock(c.ID))
 	}
 	for _, n := range append(locks, e.filesLock(), e.keyLock()) {
 		held, err := e.run.Locks().Take(n)
@@ -109,27 +103,6 @@ func (e *Engine) checkIdle(ctx context.Context) error {
 	return err
 }
 
-// CheckNoneRuns is for a state directory whose database cannot say what does.
-func CheckNoneRuns(home string) error {
-	last, _ := os.Readlink(filepath.Join(home, "runtime"))
-	if last == "" {
-		return nil
-	}
-	run := rundir.Dir(last)
-	ids, _ := run.Containers() // A reboot has taken the directory.
-	var pids []string
-	for _, id := range ids {
-		owner, _ := os.Readlink(filepath.Join(run.Container(id), homeLink))
-		if c, err := runtime.Load(run.Container(id)); owner == home && err == nil && c.Alive() {
-			pids = append(pids, fmt.Sprint(c.PID()))
-		}
-	}
-	if len(pids) > 0 {
-		return fmt.Errorf("containers are running; first end them with `kill %s`, or `kill -KILL`", strings.Join(pids, " "))
-	}
-	return nil
-}
-
 // fitContainers stops them all. One that a restart policy started might take an empty volume for a new one.
 func (e *Engine) fitContainers(ctx context.Context, from *state.DB, here []state.Container, m *Mismatch) error {
 	theirs, errs := from.Containers(ctx)
@@ -139,7 +112,8 @@ func (e *Engine) fitContainers(ctx context.Context, from *state.DB, here []state
 			m.Blank = append(m.Blank, c.Name)
 		}
 		if c.Desired == state.Running {
-			if c.Desired = state.Stopped; !leaving {
+			c.Desired = state.Stopped
+			if !leaving {
 				m.Stopped = append(m.Stopped, c.Name)
 			}
 		}
@@ -194,14 +168,6 @@ func (e *Engine) fitImages(ctx context.Context, from *state.DB, m *Mismatch) err
 	return errs
 }
 
-func (e *Engine) hasImage(digest string) bool {
-	parsed, err := v1.NewHash(digest)
-	if err == nil {
-		_, err = e.store.Image(parsed)
-	}
-	return err == nil
-}
-
 func (e *Engine) fitVolumes(ctx context.Context, from *state.DB, m *Mismatch) error {
 	ours, oursErr := e.db.Volumes(ctx)
 	theirs, theirsErr := from.Volumes(ctx)
@@ -216,28 +182,4 @@ func (e *Engine) fitVolumes(ctx context.Context, from *state.DB, m *Mismatch) er
 		}
 	}
 	return cmp.Or(oursErr, theirsErr)
-}
-
-// Refetch pulls an image by its digest from the repository of name, unless it is
-// here. It gives it no name, so a row must refer to it already.
-func (e *Engine) Refetch(ctx context.Context, name, digest string, pulling func() (image.Options, func())) error {
-	if e.hasImage(digest) {
-		return nil
-	}
-	ref, err := image.ParseReference(name)
-	if err == nil {
-		ref, err = image.ParseReference(ref.Repository() + "@" + digest)
-	}
-	if err != nil {
-		return err
-	}
-	lease, err := e.store.Lease()
-	if err != nil {
-		return err
-	}
-	defer lease.Close()
-	options, done := pulling()
-	defer done()
-	_, err = lease.Pull(ctx, ref, options)
-	return err
 }

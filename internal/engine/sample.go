@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"yoq/internal/gpu"
+	"yoq/internal/wait"
 	"yoq/runtime"
 )
 
@@ -47,10 +48,8 @@ func Measure(ctx context.Context, containers []Container, interval time.Duration
 	for i, c := range containers {
 		before[i], since[i] = measure(c)
 	}
-	select {
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	case <-time.After(interval):
+	if err := wait.For(ctx, interval); err != nil {
+		return nil, err
 	}
 	samples := make([]Sample, len(containers))
 	for i, c := range containers {

@@ -5,17 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 
 	"yoq/internal/container"
 	"yoq/internal/secret"
 	"yoq/internal/state"
 )
-
-func (e *Engine) keyFile() string { return KeyFile(e.home) }
-
-const keyRemedy = "restore the right one from a backup, or remove every secret and set them again"
 
 // SecretNames lists the secrets in order.
 func (e *Engine) SecretNames(ctx context.Context) ([]string, error) { return e.db.SecretNames(ctx) }
@@ -48,35 +43,9 @@ func (e *Engine) Unseal(name string, sealed []byte) ([]byte, error) {
 	return value, nil
 }
 
-func (e *Engine) readKey() (*secret.Key, error) {
-	if err := e.recoverKey(context.Background()); err != nil {
-		return nil, err
-	}
-	key, err := secret.ReadKey(e.keyFile())
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("the key to the secrets, %s, is missing; %s", e.keyFile(), keyRemedy)
-	}
-	return key, err
-}
-
-// sealingKey makes a key only while nothing is sealed, and otherwise demands
-// the one that was used, so that no store comes to need two.
-func (e *Engine) sealingKey(ctx context.Context) (*secret.Key, error) {
-	name, sealed, err := e.db.AnySealed(ctx)
-	if errors.Is(err, state.ErrNotFound) {
-		return secret.EnsureKey(e.keyFile())
-	} else if err != nil {
-		return nil, err
-	}
-	if _, err := e.Unseal(name, sealed); errors.Is(err, secret.ErrWrongKey) {
-		return nil, err
-	}
-	return e.readKey()
-}
-
-// Seal encrypts a value that is stored elsewhere than among the secrets. [state.DB.AnySealed] must know of the place.
+// Seal encrypts a value. [state.DB.AnySealed] must know of the place where it is stored.
 func (e *Engine) Seal(ctx context.Context, name string, value []byte) ([]byte, error) {
-	key, err := e.sealingKey(ctx)
+	key, err := e.Key(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -84,11 +53,11 @@ func (e *Engine) Seal(ctx context.Context, name string, value []byte) ([]byte, e
 }
 
 func (e *Engine) storeSecret(ctx context.Context, name string, value []byte) error {
-	key, err := e.sealingKey(ctx)
+	sealed, err := e.Seal(ctx, name, value)
 	if err != nil {
 		return err
 	}
-	return e.db.PutSecret(ctx, name, key.Seal(name, value))
+	return e.db.PutSecret(ctx, name, sealed)
 }
 
 // SetSecret stores a secret. When it returns, running containers have the value

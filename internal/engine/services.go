@@ -38,7 +38,8 @@ func (e *Engine) Services(ctx context.Context) ([]Service, error) {
 	for _, c := range slices.Backward(containers) {
 		for _, s := range c.Services {
 			if s.Network == "" { // An app's service is listed once, by its full name.
-				byName[s.Name] = Service{s.Name, s.Addr, append(byName[s.Name].Backends, Backend{c.Name, c.Addr, c.Draining, c.Health.State})}
+				backend := Backend{c.Name, c.Addr, c.Draining, c.Health.State}
+				byName[s.Name] = Service{s.Name, s.Addr, append(byName[s.Name].Backends, backend)}
 			}
 		}
 	}

@@ -3,8 +3,6 @@ package engine
 import (
 	"fmt"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/moby/profiles/seccomp"
@@ -12,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"yoq/internal/container"
-	"yoq/internal/userns"
 )
 
 // As root, a container's uid 0 owns the kernel's files. These would let it
@@ -85,7 +82,8 @@ func buildProcess(config container.Config, console Console) *specs.Process {
 		p.Rlimits = []specs.POSIXRlimit{{Type: "RLIMIT_NOFILE", Soft: min(files.Max, 1<<20), Hard: files.Max}}
 	}
 	p.Rlimits = append(p.Rlimits, config.Ulimits...)
-	if p.Terminal = config.Terminal; p.Terminal {
+	if config.Terminal {
+		p.Terminal = true
 		p.ConsoleSize = &specs.Box{Height: uint(console.Rows), Width: uint(console.Columns)}
 		p.Env = container.MergeEnv([]string{"TERM=xterm"}, p.Env)
 	}
@@ -112,33 +110,6 @@ func (l *launch) rootMount() specs.Mount {
 		options = append(options, "lowerdir+="+dir)
 	}
 	return specs.Mount{Destination: "/", Type: "overlay", Options: append(options, "lowerdir+="+l.skeletonDir())}
-}
-
-func (e *Engine) cacheDir() string    { return filepath.Join(e.home, "cache") }
-func (e *Engine) skeletonDir() string { return filepath.Join(e.cacheDir(), "skeleton-1") }
-
-// makeSkeleton makes a layer of mount points that goes beneath every image, so
-// that none has to be made in the writable layer, where commit would find it.
-func (e *Engine) makeSkeleton() error {
-	root := e.skeletonDir()
-	files := []string{"etc/hostname", "etc/hosts", "etc/resolv.conf"}
-	if _, err := os.Lstat(filepath.Join(root, files[len(files)-1])); err == nil {
-		return nil
-	}
-	for _, dir := range []string{"dev", "etc", "proc", "sys", "tmp"} {
-		if err := os.MkdirAll(filepath.Join(root, dir), 0o755); err != nil {
-			return err
-		}
-	}
-	if err := unix.Chmod(filepath.Join(root, "tmp"), 0o1777); err != nil {
-		return os.NewSyscallError("chmod", err)
-	}
-	for _, file := range files {
-		if err := os.WriteFile(filepath.Join(root, file), nil, 0o644); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (l *launch) kernelMounts(gids []specs.LinuxIDMapping) []specs.Mount {
@@ -181,17 +152,9 @@ func describeDevices(asked []container.Device) ([]specs.LinuxDevice, error) {
 		if !ok {
 			return nil, refusedMount(fmt.Errorf("%s is not a device; use -v for a file or directory", d.Source))
 		}
-		devices = append(devices, specs.LinuxDevice{Path: d.Target, Type: kind, Major: int64(unix.Major(st.Rdev)), Minor: int64(unix.Minor(st.Rdev))})
+		devices = append(devices, specs.LinuxDevice{
+			Path: d.Target, Type: kind, Major: int64(unix.Major(st.Rdev)), Minor: int64(unix.Minor(st.Rdev)),
+		})
 	}
 	return devices, nil
-}
-
-// idMappings gives a container all of our ids. Even as root it gets a user
-// namespace, so that none of its capabilities counts on the host.
-func idMappings(keepID bool) (uids, gids []specs.LinuxIDMapping, err error) {
-	uids, gids, err = userns.Identity()
-	if err != nil || !keepID || !userns.Rootless() {
-		return uids, gids, err
-	}
-	return keepingID(uids, uint32(userns.UID())), keepingID(gids, uint32(userns.GID())), nil
 }

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"yoq/internal/lock"
 	"yoq/internal/probe"
 	"yoq/internal/proc"
 	"yoq/internal/state"
@@ -49,9 +48,9 @@ func (c Container) Active() bool { return c.Status != Created && c.Status != Sto
 
 func (e *Engine) observe(row state.Container) Container {
 	c := Container{Container: row}
-	var err error
-	switch c.run, err = e.runOf(row); {
-	case err == nil:
+	c.run, _ = e.runOf(row) // It is nil unless the container runs.
+	switch {
+	case c.run != nil:
 		c.Status, c.PID, c.Health = Running, c.run.PID(), e.healthOf(row)
 		if c.run.Paused() {
 			c.Status = Paused
@@ -77,7 +76,7 @@ func (e *Engine) current(ctx context.Context, row state.Container) (Container, e
 		return c, nil
 	}
 	// A replica's launch may go on to wait, locked, for its predecessor to stop.
-	for row.Config.Role != nil && e.run.Locks().Held(lock.Number("container", row.ID)) {
+	for row.Config.Role != nil && e.run.Locks().Held(containerLock(row.ID)) {
 		if err := wait.For(ctx, 2*time.Millisecond); err != nil {
 			return c, err
 		}
@@ -138,10 +137,10 @@ func (c Container) Listening() map[uint16]bool {
 }
 
 func (c Container) tcp(read func(*proc.TCPPorts, io.Reader) error) (ports proc.TCPPorts) {
+	if c.run == nil || !c.Addr.IsValid() {
+		return ports
+	}
 	for _, name := range []string{"net/tcp", "net/tcp6"} {
-		if c.run == nil || !c.Addr.IsValid() {
-			break
-		}
 		if table, err := c.run.Open(name); err == nil { // or it has ended, or has no IPv6
 			_ = read(&ports, table)
 			_ = table.Close()

@@ -9,7 +9,6 @@ import (
 
 	"yoq/internal/container"
 	"yoq/internal/crash"
-	"yoq/internal/lock"
 	"yoq/internal/proc"
 	"yoq/internal/state"
 	"yoq/runtime"
@@ -55,7 +54,8 @@ func terminate(ctx context.Context, run *runtime.Container, config container.Con
 	if err != nil {
 		return err
 	}
-	// Any other process would die of it at once, and an app is stopped too often to wait in vain.
+	// A PID 1 never hears of a signal that it has made no arrangement for, where any
+	// other process would die of it. Apps are stopped too often to wait that out.
 	if config.Role != nil && proc.Unprepared(run.PID(), signal) {
 		return kill(ctx, run)
 	}
@@ -77,10 +77,11 @@ func terminate(ctx context.Context, run *runtime.Container, config container.Con
 		grace, cancel = context.WithTimeout(ctx, *timeout)
 		defer cancel()
 	}
-	if err := run.Wait(grace); grace.Err() == nil || ctx.Err() != nil {
-		return err
+	err = run.Wait(grace)
+	if timedOut := grace.Err() != nil && ctx.Err() == nil; timedOut {
+		return kill(ctx, run)
 	}
-	return kill(ctx, run)
+	return err
 }
 
 func kill(ctx context.Context, run *runtime.Container) error {
@@ -133,7 +134,7 @@ func (e *Engine) cutShort(ctx context.Context, ref string) bool {
 	if err != nil {
 		return false
 	}
-	if held, err := e.run.Locks().Try(lock.Number("container", c.ID)); err == nil {
+	if held, err := e.run.Locks().Try(containerLock(c.ID)); err == nil {
 		_ = held.Close()
 		return false
 	}

@@ -105,11 +105,13 @@ func (e *Engine) swapFiles(ctx context.Context, c state.Container) error {
 	for _, f := range c.Config.Configs {
 		signal, none := container.ParseSignal(f.Signal)
 		if none == nil && !sent[signal] && versions[f.Target] != record.Versions[f.Target] {
-			sent[signal], err = true, errors.Join(err, run.Signal(signal))
+			sent[signal] = true
+			err = errors.Join(err, run.Signal(signal))
 		}
 	}
-	if record.Versions = versions; err != nil {
+	if err != nil {
 		return err
 	}
+	record.Versions = versions
 	return atomicfile.Write(e.handoutRecordOf(c.ID), handoutVersion, record)
 }

@@ -83,6 +83,30 @@ func (e *Engine) pull(ctx context.Context, lease *image.Lease, name string, opti
 	return NamedImage{Image: img, Ref: &ref}, e.nameImage(ctx, &ref, img.Digest)
 }
 
+// Refetch pulls an image by its digest from the repository of name, unless it is
+// here. It gives it no name, so a row must refer to it already.
+func (e *Engine) Refetch(ctx context.Context, name, digest string, pulling func() (image.Options, func())) error {
+	if e.hasImage(digest) {
+		return nil
+	}
+	ref, err := image.ParseReference(name)
+	if err == nil {
+		ref, err = image.ParseReference(ref.Repository() + "@" + digest)
+	}
+	if err != nil {
+		return err
+	}
+	lease, err := e.store.Lease()
+	if err != nil {
+		return err
+	}
+	defer lease.Close()
+	options, done := pulling()
+	defer done()
+	_, err = lease.Pull(ctx, ref, options)
+	return err
+}
+
 // Push uploads the image source as target.
 func (e *Engine) Push(ctx context.Context, source, target string, options image.Options) (NamedImage, error) {
 	lease, err := e.store.Lease()

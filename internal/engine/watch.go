@@ -53,8 +53,10 @@ func deliverEvents(inotify *os.File) {
 			return
 		}
 		watches.Lock()
-		for event := buffer[:n]; len(event) > 0; event = event[unix.SizeofInotifyEvent+binary.NativeEndian.Uint32(event[12:]):] {
-			id := int32(binary.NativeEndian.Uint32(event))
+		for rest := buffer[:n]; len(rest) > 0; {
+			// A struct inotify_event starts with the id, and ends with the size of the name that follows.
+			id, nameSize := int32(binary.NativeEndian.Uint32(rest)), binary.NativeEndian.Uint32(rest[12:])
+			rest = rest[unix.SizeofInotifyEvent+nameSize:]
 			wake(watches.byID[id])
 			if overflowed := id < 0; overflowed {
 				for _, all := range watches.byID {
