@@ -6,8 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-
-	"yoq/internal/container"
 )
 
 // App is an app's row.
@@ -29,11 +27,6 @@ type Override struct {
 	// Scale holds for as long as releases ask for From replicas.
 	Scale *int `json:"scale,omitempty"`
 	From  int  `json:"from,omitempty"`
-}
-
-// A querier is the database, or a transaction in it.
-type querier interface {
-	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
 }
 
 const selectApps = "SELECT name, dir, enabled, monitored, serving, overrides FROM apps "
@@ -91,48 +84,15 @@ func updateApp(ctx context.Context, tx *sql.Tx, name string, change func(*App)) 
 
 // DeleteApp forgets an app and its releases.
 func (db *DB) DeleteApp(ctx context.Context, name string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM apps WHERE name = ?", name)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM apps WHERE name = ?", name))
 }
 
-// NeedsMonitor reports whether any app has probes, crons or a release under way.
+// NeedsMonitor reports whether there are probes, crons, releases, jobs, alerts or certificates to look after.
 func (db *DB) NeedsMonitor(ctx context.Context) (needed bool, err error) {
-	err = db.sql.QueryRowContext(ctx,
-		"SELECT EXISTS (SELECT 1 FROM apps WHERE enabled AND monitored) OR EXISTS (SELECT 1 FROM releases WHERE working)"+
-			" OR EXISTS (SELECT 1 FROM jobs WHERE working) OR EXISTS (SELECT 1 FROM alerts) OR EXISTS (SELECT 1 FROM orders WHERE app = '')").Scan(&needed)
+	err = db.sql.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM apps WHERE enabled AND monitored)
+		OR EXISTS (SELECT 1 FROM releases WHERE working)
+		OR EXISTS (SELECT 1 FROM jobs WHERE working)
+		OR EXISTS (SELECT 1 FROM alerts)
+		OR EXISTS (SELECT 1 FROM orders WHERE app = '')`).Scan(&needed)
 	return needed, err
-}
-
-// Members lists the containers of one app, or if that is empty of all, newest
-// first. A workload narrows the list to its own.
-func (db *DB) Members(ctx context.Context, app, workload string) ([]Container, error) {
-	match := "app = ?1 AND workload = ?2"
-	if workload == "" {
-		match = "?1 IN ('', app) AND ?2 = ''"
-	}
-	rows, err := db.sql.QueryContext(ctx, selectContainers+"JOIN members ON container = id WHERE "+match+" ORDER BY created_at DESC", app, workload)
-	return collect(rows, err, scanContainer)
-}
-
-// UpdateRole stores a container's role.
-func (db *DB) UpdateRole(ctx context.Context, id string, role container.Role) error {
-	return updateConfig(ctx, db, id, "$.role", role)
-}
-
-// UpdateBox replaces that part of a container's configuration.
-func (db *DB) UpdateBox(ctx context.Context, id string, box container.Box) error {
-	return updateConfig(ctx, db, id, "$.box", box)
-}
-
-func updateConfig[T container.Role | container.Box](ctx context.Context, db *DB, id, path string, part T) error {
-	text, err := json.Marshal(part)
-	if err != nil {
-		return err
-	}
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "UPDATE containers SET config = json_set(config, ?, json(?)) WHERE id = ?", path, string(text), id)
-		return err
-	})
 }

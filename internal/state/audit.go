@@ -17,13 +17,10 @@ const auditKept = 5000
 
 // Audit adds an entry, and drops its actor's oldest if there are too many.
 func (db *DB) Audit(ctx context.Context, e AuditEntry) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, `
+	return db.transact(ctx, statement(ctx, `
 			INSERT INTO audit VALUES (NULL, ?1, ?2, ?3, ?4, ?5, 1 + ifnull((SELECT max(turn) FROM audit WHERE actor = ?2), 0));
 			DELETE FROM audit WHERE actor = ?2 AND turn <= (SELECT max(turn) FROM audit WHERE actor = ?2) - ?6`,
-			e.Time.UnixNano(), e.Actor, e.Action, e.Target, e.Outcome, auditKept)
-		return err
-	})
+		e.Time.UnixNano(), e.Actor, e.Action, e.Target, e.Outcome, auditKept))
 }
 
 // AuditLog returns the latest entries, newest first.

@@ -50,7 +50,8 @@ func findConfig(ctx context.Context, in querier, ref container.ConfigRef) (Confi
 
 // Configs lists the latest version of each config, by name.
 func (db *DB) Configs(ctx context.Context) ([]Config, error) {
-	rows, err := db.sql.QueryContext(ctx, selectConfigs+"AND version = (SELECT max(version) FROM configs WHERE name = c.name AND content NOTNULL) ORDER BY name")
+	rows, err := db.sql.QueryContext(ctx, selectConfigs+
+		"AND version = (SELECT max(version) FROM configs WHERE name = c.name AND content NOTNULL) ORDER BY name")
 	return collect(rows, err, scanConfig)
 }
 

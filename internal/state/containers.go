@@ -49,20 +49,6 @@ func (c Container) settled() bool {
 	return c.Desired == Created || c.Desired == Stopped && !c.Unfinished() && !c.Config.AutoRemove
 }
 
-func nanos(t time.Time) int64 {
-	if t.IsZero() {
-		return 0
-	}
-	return t.UnixNano()
-}
-
-func fromNanos(n int64) time.Time {
-	if n == 0 {
-		return time.Time{}
-	}
-	return time.Unix(0, n)
-}
-
 // NameTakenError reports that another container has a name.
 type NameTakenError struct{ Name string }
 
@@ -83,54 +69,58 @@ func (db *DB) AddContainer(ctx context.Context, c Container, volumes []Volume) e
 		if hasCode(err, sqlite3.SQLITE_CONSTRAINT_UNIQUE) {
 			return &NameTakenError{c.Name}
 		}
-		if err == nil {
-			err = requireSecrets(ctx, tx, c.Config.Secrets)
+		if err != nil {
+			return err
 		}
-		for _, f := range c.Config.Configs {
-			if err == nil { // or it could race with DeleteConfig
-				_, err = findConfig(ctx, tx, f.ConfigRef)
-			}
-		}
-		if role := c.Config.Role; role != nil && err == nil {
-			_, err = tx.ExecContext(ctx, "INSERT INTO members VALUES (?, ?, ?)", c.ID, role.App, role.Name)
-		}
-		for _, v := range volumes {
-			if err == nil {
-				err = addVolume(ctx, tx, v)
-			}
-			if err == nil {
-				_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volume_users VALUES (?, ?)", c.ID, v.Name)
-			}
-		}
-		return err
+		return linkContainer(ctx, tx, c, volumes)
 	})
+}
+
+// linkContainer ties a new container to what it uses, in its own transaction so that no removal can race with it.
+func linkContainer(ctx context.Context, tx *sql.Tx, c Container, volumes []Volume) error {
+	if err := requireSecrets(ctx, tx, c.Config.Secrets); err != nil {
+		return err
+	}
+	for _, f := range c.Config.Configs {
+		if _, err := findConfig(ctx, tx, f.ConfigRef); err != nil {
+			return err
+		}
+	}
+	if role := c.Config.Role; role != nil {
+		if _, err := tx.ExecContext(ctx, "INSERT INTO members VALUES (?, ?, ?)", c.ID, role.App, role.Name); err != nil {
+			return err
+		}
+	}
+	for _, v := range volumes {
+		if err := addVolume(ctx, tx, v); err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, "INSERT OR IGNORE INTO volume_users VALUES (?, ?)", c.ID, v.Name); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // UpdateContainer stores what is desired of c, and its latest run.
 func (db *DB) UpdateContainer(ctx context.Context, c Container) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, `UPDATE containers SET desired = ?, started_at = ?, finished_at = ?,
+	return db.transactAtAnyCost(ctx, statement(ctx, `UPDATE containers SET desired = ?, started_at = ?, finished_at = ?,
 			exit_code = ?, oom_killed = ?, restarts = ?, backoff = ?, settled = ? WHERE id = ?`,
-			c.Desired, nanos(c.Started), nanos(c.Finished), c.ExitCode, c.OOMKilled, c.Restarts, c.Backoff, c.settled(), c.ID)
-		return err
-	})
+		c.Desired, nanos(c.Started), nanos(c.Finished), c.ExitCode, c.OOMKilled, c.Restarts, c.Backoff, c.settled(), c.ID))
 }
 
 // RenameContainer gives a container another name.
 func (db *DB) RenameContainer(ctx context.Context, id, name string) error {
-	_, err := db.sql.ExecContext(ctx, "UPDATE containers SET name = ? WHERE id = ?", name, id)
+	err := db.transact(ctx, statement(ctx, "UPDATE containers SET name = ? WHERE id = ?", name, id))
 	if hasCode(err, sqlite3.SQLITE_CONSTRAINT_UNIQUE) {
 		return &NameTakenError{name}
 	}
-	return explain(err)
+	return err
 }
 
 // DeleteContainer forgets a container.
 func (db *DB) DeleteContainer(ctx context.Context, id string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM containers WHERE id = ?", id)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM containers WHERE id = ?", id))
 }
 
 const selectContainers = `SELECT id, name, image, config, created_at, desired,
@@ -199,4 +189,34 @@ func (db *DB) Unsettled(ctx context.Context) (map[string]Desired, error) {
 		return id, err
 	})
 	return unsettled, err
+}
+
+// Members lists the containers of one app, or if that is empty of all, newest
+// first. A workload narrows the list to its own.
+func (db *DB) Members(ctx context.Context, app, workload string) ([]Container, error) {
+	match := "app = ?1 AND workload = ?2"
+	if workload == "" {
+		match = "?1 IN ('', app) AND ?2 = ''"
+	}
+	rows, err := db.sql.QueryContext(ctx, selectContainers+"JOIN members ON container = id WHERE "+match+" ORDER BY created_at DESC", app, workload)
+	return collect(rows, err, scanContainer)
+}
+
+// UpdateRole stores a container's role.
+func (db *DB) UpdateRole(ctx context.Context, id string, role container.Role) error {
+	return updateConfig(ctx, db, id, "$.role", role)
+}
+
+// UpdateBox replaces that part of a container's configuration.
+func (db *DB) UpdateBox(ctx context.Context, id string, box container.Box) error {
+	return updateConfig(ctx, db, id, "$.box", box)
+}
+
+func updateConfig[T container.Role | container.Box](ctx context.Context, db *DB, id, path string, part T) error {
+	text, err := json.Marshal(part)
+	if err != nil {
+		return err
+	}
+	return db.transactAtAnyCost(ctx, statement(ctx,
+		"UPDATE containers SET config = json_set(config, ?, json(?)) WHERE id = ?", path, string(text), id))
 }

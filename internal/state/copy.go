@@ -5,26 +5,9 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"net/url"
 
 	"modernc.org/sqlite"
 )
-
-// File is the database's name in its directory.
-const File = "yoq.db"
-
-func uri(path string, pragmas ...string) string {
-	return (&url.URL{Scheme: "file", Path: path, RawQuery: url.Values{"_pragma": pragmas}.Encode()}).String()
-}
-
-// connect opens a file as it is, with no migration.
-func connect(path string, pragmas ...string) (*sql.DB, error) {
-	pool, err := sql.Open("sqlite", uri(path, pragmas...))
-	if err == nil {
-		pool.SetMaxOpenConns(1)
-	}
-	return pool, err
-}
 
 // A copier is the driver's connection, as SQLite's online backup needs it.
 type copier interface {

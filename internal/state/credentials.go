@@ -63,21 +63,15 @@ func (db *DB) Credential(ctx context.Context, kind CredentialKind, name string) 
 
 // PutCredential stores c, in place of any of its kind and name.
 func (db *DB) PutCredential(ctx context.Context, c Credential) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, `INSERT INTO credentials VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, '')
+	return db.transact(ctx, statement(ctx, `INSERT INTO credentials VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, '')
 			ON CONFLICT DO UPDATE SET chain = ?3, sealed = ?4, issuer = ?5, created_at = ?6, failure = ''`,
-			c.Kind, c.Name, string(c.Chain), c.Sealed, c.Issuer, c.Created.UnixNano())
-		return err
-	})
+		c.Kind, c.Name, string(c.Chain), c.Sealed, c.Issuer, c.Created.UnixNano()))
 }
 
 // NoteRotation records why a service's credential could not be rotated, or with no cause that it was.
 func (db *DB) NoteRotation(ctx context.Context, name, cause string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "UPDATE credentials SET failures = failures + (?1 != ''), failure = ?1 WHERE kind = ?2 AND name = ?3",
-			cause, ServiceCredential, name)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx,
+		"UPDATE credentials SET failures = failures + (?1 != ''), failure = ?1 WHERE kind = ?2 AND name = ?3", cause, ServiceCredential, name))
 }
 
 // DeleteDomain forgets a domain's certificate and its order.
@@ -93,18 +87,13 @@ func (db *DB) DeleteDomain(ctx context.Context, domain string) error {
 
 // DeleteCredential forgets one, if it is there.
 func (db *DB) DeleteCredential(ctx context.Context, kind CredentialKind, name string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind = ? AND name = ?", kind, name)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM credentials WHERE kind = ? AND name = ?", kind, name))
 }
 
 // DeleteOwnCredentials forgets those that yoq can make again by itself.
 func (db *DB) DeleteOwnCredentials(ctx context.Context) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind NOT IN (?, ?)", DomainCredential, BorrowedCredential)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx,
+		"DELETE FROM credentials WHERE kind NOT IN (?, ?)", DomainCredential, BorrowedCredential))
 }
 
 // SealName is what the credential's key is sealed under. No secret can have such a name.

@@ -29,8 +29,14 @@ func IgnoreGone(err error) error {
 	return err
 }
 
+// ErrInUse reports that something else has what was to be removed or taken.
+var ErrInUse = errors.New("in use")
+
 // ErrFull reports that a change could not be stored.
 var ErrFull = errors.New("no space left for the database")
+
+// File is the database's name in its directory.
+const File = "yoq.db"
 
 // patient has a connection wait that many milliseconds for its turn.
 const patient = "busy_timeout(60000)"
@@ -49,15 +55,10 @@ func Open(ctx context.Context, dir string) (*DB, error) { return openWith(ctx, d
 
 func openWith(ctx context.Context, dir, synchronous string) (*DB, error) {
 	path := filepath.Join(dir, File)
-	options := url.Values{
-		"_txlock": {"immediate"},
-		"_pragma": {patient, "foreign_keys(1)", "synchronous(" + synchronous + ")", "wal_autocheckpoint(0)"},
-	}
-	pool, err := sql.Open("sqlite", (&url.URL{Scheme: "file", Path: path, RawQuery: options.Encode()}).String())
+	pool, err := connect(path, patient, "foreign_keys(1)", "synchronous("+synchronous+")", "wal_autocheckpoint(0)")
 	if err != nil {
 		return nil, err
 	}
-	pool.SetMaxOpenConns(1)
 	db := &DB{sql: pool, path: path, reserve: reserve(path + "-reserve")}
 	err = explain(db.migrate(ctx, dir))
 	for errors.Is(err, ErrFull) && db.reserve.spare() {
@@ -67,6 +68,19 @@ func openWith(ctx context.Context, dir, synchronous string) (*DB, error) {
 		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), pool.Close())
 	}
 	return db, nil
+}
+
+func uri(path string, pragmas ...string) string {
+	return (&url.URL{Scheme: "file", Path: path, RawQuery: url.Values{"_pragma": pragmas}.Encode()}).String()
+}
+
+// connect opens a file as it is, with no migration.
+func connect(path string, pragmas ...string) (*sql.DB, error) {
+	pool, err := sql.Open("sqlite", uri(path, pragmas...)+"&_txlock=immediate")
+	if err == nil {
+		pool.SetMaxOpenConns(1)
+	}
+	return pool, err
 }
 
 // Close folds the log into the database, which waits for the disk. A command
@@ -109,27 +123,4 @@ func explain(err error) error {
 		return fmt.Errorf("%w; free some on the disk that holds the state directory", ErrFull)
 	}
 	return err
-}
-
-// collect scans every row of a query.
-func collect[T any](rows *sql.Rows, err error, scan func(*sql.Rows) (T, error)) ([]T, error) {
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var all []T
-	for rows.Next() {
-		one, err := scan(rows)
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, one)
-	}
-	return all, rows.Err()
-}
-
-func scanString(rows *sql.Rows) (string, error) {
-	var s string
-	err := rows.Scan(&s)
-	return s, err
 }

@@ -99,7 +99,7 @@ func checkSchema(ctx context.Context, pool *sql.DB, version int) error {
 	case !ours || version < 1:
 		return ErrForeign
 	case version > len(migrations):
-		return fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", version, len(migrations))
+		return newerSchema(version)
 	}
 	model, err := sql.Open("sqlite", ":memory:")
 	if err != nil {

@@ -37,10 +37,7 @@ func (db *DB) NameImage(ctx context.Context, name, digest string) error {
 
 // DeleteImageName forgets a name.
 func (db *DB) DeleteImageName(ctx context.Context, name string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM images WHERE name = ?", name)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM images WHERE name = ?", name))
 }
 
 func scanImageName(rows *sql.Rows) (ImageName, error) {
@@ -72,7 +69,9 @@ func (db *DB) ImageNames(ctx context.Context) ([]ImageName, error) {
 
 // ImagesInUse lists the digests that have a name or a container, or that an app holds.
 func (db *DB) ImagesInUse(ctx context.Context) ([]string, error) {
-	rows, err := db.sql.QueryContext(ctx, "SELECT digest FROM images UNION SELECT image FROM containers WHERE image != '' UNION SELECT name FROM holds WHERE kind = ?", HeldImage)
+	rows, err := db.sql.QueryContext(ctx, `SELECT digest FROM images
+		UNION SELECT image FROM containers WHERE image != ''
+		UNION SELECT name FROM holds WHERE kind = ?`, HeldImage)
 	return collect(rows, err, scanString)
 }
 

@@ -51,7 +51,8 @@ func (db *DB) UpdateJob(ctx context.Context, app, name string, change func(*Job)
 			err = change(&j)
 		}
 		if err == nil {
-			_, err = tx.ExecContext(ctx, "INSERT INTO jobs VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET working = ?3, record = ?4, progress = ?5",
+			_, err = tx.ExecContext(ctx, `INSERT INTO jobs VALUES (?1, ?2, ?3, ?4, ?5)
+				ON CONFLICT DO UPDATE SET working = ?3, record = ?4, progress = ?5`,
 				app, name, j.Working, j.Record, j.Progress)
 		}
 		return err
@@ -60,8 +61,5 @@ func (db *DB) UpdateJob(ctx context.Context, app, name string, change func(*Job)
 
 // DeleteJobs forgets an app's.
 func (db *DB) DeleteJobs(ctx context.Context, app string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM jobs WHERE app = ?", app)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM jobs WHERE app = ?", app))
 }

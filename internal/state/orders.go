@@ -51,19 +51,14 @@ const takenFrom = "(app != ?2 AND app IN (SELECT name FROM apps WHERE enabled))"
 
 // DeleteOrder forgets a domain's order, if that app has it.
 func (db *DB) DeleteOrder(ctx context.Context, domain, app string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "DELETE FROM orders WHERE domain = ? AND app = ?", domain, app)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM orders WHERE domain = ? AND app = ?", domain, app))
 }
 
 // NoteAttempt stores how an order fares, unless its settings have changed.
 func (db *DB) NoteAttempt(ctx context.Context, o Order) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, "UPDATE orders SET failures = ?, failure = ?, retry_at = ? WHERE domain = ? AND settings = ?",
-			o.Failures, o.Failure, o.Retry.UnixNano(), o.Domain, o.Settings)
-		return err
-	})
+	return db.transactAtAnyCost(ctx, statement(ctx,
+		"UPDATE orders SET failures = ?, failure = ?, retry_at = ? WHERE domain = ? AND settings = ?",
+		o.Failures, o.Failure, o.Retry.UnixNano(), o.Domain, o.Settings))
 }
 
 // PutChallenge stores the answer to a domain's HTTP-01 challenge, in place of its last. An empty token withdraws it.

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 )
 
 // A Row is one of a replica's. Its key is its table, a slash and its primary key
@@ -83,7 +82,7 @@ func fillTable(ctx context.Context, tx *sql.Tx, table string, rows []json.RawMes
 	if err := tx.QueryRowContext(ctx, `SELECT ifnull(max(value ->> '$.""'), 0) FROM json_each(?)`, string(list)).Scan(&newest); err != nil {
 		return err
 	} else if newest > len(migrations) {
-		return fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", newest, len(migrations))
+		return newerSchema(newest)
 	}
 	note := func(row, value string) string {
 		return fmt.Sprintf("INSERT INTO changed VALUES ('%s/' || json_array(%s), %s);", table, strings.ReplaceAll(key, "@", row), value)
@@ -135,9 +134,6 @@ func TokenInRow(value json.RawMessage) (Token, [sha256.Size]byte, error) {
 	} else if err == nil {
 		_, err = hex.Decode(digest[:], []byte(row.Digest[0]))
 	}
-	t := Token{Name: row.Name, Scopes: strings.Split(row.Scopes, ","), Revoked: row.Revoked != 0}
-	if row.Expires != 0 {
-		t.Expires = time.Unix(0, row.Expires)
-	}
+	t := Token{Name: row.Name, Scopes: strings.Split(row.Scopes, ","), Expires: fromNanos(row.Expires), Revoked: row.Revoked != 0}
 	return t, digest, err
 }

@@ -162,10 +162,14 @@ var migrations = []string{`
 	);
 `}
 
+func newerSchema(version int) error {
+	return fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", version, len(migrations))
+}
+
 func (db *DB) version(ctx context.Context) (version int, err error) {
 	err = db.sql.QueryRowContext(ctx, "PRAGMA user_version").Scan(&version)
 	if version > len(migrations) {
-		err = fmt.Errorf("its schema is version %d, and this yoq knows up to %d; upgrade yoq", version, len(migrations))
+		err = newerSchema(version)
 	}
 	return version, err
 }

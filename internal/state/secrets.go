@@ -17,11 +17,8 @@ func noSecret(name string) error {
 
 // PutSecret stores a sealed value, in place of any by that name.
 func (db *DB) PutSecret(ctx context.Context, name string, sealed []byte) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
-		_, err := tx.ExecContext(ctx, `INSERT INTO secrets VALUES (?1, ?2, ?3, ?3)
-			ON CONFLICT DO UPDATE SET sealed = ?2, updated_at = ?3`, name, sealed, time.Now().UnixNano())
-		return err
-	})
+	return db.transact(ctx, statement(ctx, `INSERT INTO secrets VALUES (?1, ?2, ?3, ?3)
+			ON CONFLICT DO UPDATE SET sealed = ?2, updated_at = ?3`, name, sealed, time.Now().UnixNano()))
 }
 
 // Secret returns a sealed value.
@@ -62,7 +59,6 @@ func (db *DB) DeleteSecret(ctx context.Context, name string) error {
 	})
 }
 
-// requireSecrets keeps a new container from racing with [DB.DeleteSecret].
 func requireSecrets(ctx context.Context, tx *sql.Tx, secrets []container.Secret) error {
 	for _, s := range secrets {
 		err := tx.QueryRowContext(ctx, "SELECT name FROM secrets WHERE name = ?", s.Name).Scan(new(string))

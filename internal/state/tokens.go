@@ -40,15 +40,11 @@ func (t Token) Status(now time.Time) TokenStatus {
 
 // InsertToken stores a token. It takes the place of one by that name only if that is no longer good.
 func (db *DB) InsertToken(ctx context.Context, t Token, digest []byte) error {
-	var expires int64
-	if !t.Expires.IsZero() {
-		expires = t.Expires.UnixNano()
-	}
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		err := tx.QueryRowContext(ctx, `INSERT INTO tokens VALUES (?1, ?2, ?3, ?4, ?5, 0)
 			ON CONFLICT (name) DO UPDATE SET digest = ?2, scopes = ?3, created_at = ?4, expires_at = ?5, revoked = 0
 			WHERE revoked OR expires_at BETWEEN 1 AND ?4 RETURNING name`,
-			t.Name, digest, strings.Join(t.Scopes, ","), t.Created.UnixNano(), expires).Scan(new(string))
+			t.Name, digest, strings.Join(t.Scopes, ","), t.Created.UnixNano(), nanos(t.Expires)).Scan(new(string))
 		if errors.Is(err, sql.ErrNoRows) {
 			return fmt.Errorf("the token name %s is %w; choose another, or run `yoq token revoke %[1]s`", t.Name, ErrInUse)
 		}
@@ -62,9 +58,8 @@ func scanToken(rows *sql.Rows) (t Token, err error) {
 	var scopes string
 	var created, expires int64
 	err = rows.Scan(&t.Name, &scopes, &created, &expires, &t.Revoked)
-	if t.Scopes, t.Created = strings.Split(scopes, ","), time.Unix(0, created); expires != 0 {
-		t.Expires = time.Unix(0, expires)
-	}
+	t.Scopes = strings.Split(scopes, ",")
+	t.Created, t.Expires = time.Unix(0, created), fromNanos(expires)
 	return t, err
 }
 

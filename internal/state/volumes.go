@@ -28,7 +28,8 @@ type Volume struct {
 func addVolume(ctx context.Context, tx *sql.Tx, v Volume) error {
 	labels, err := json.Marshal(v.Labels)
 	if err == nil {
-		_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volumes (name, anonymous, labels, created_at) VALUES (?, ?, ?, ?)", v.Name, v.Anonymous, string(labels), time.Now().UnixNano())
+		_, err = tx.ExecContext(ctx, "INSERT OR IGNORE INTO volumes (name, anonymous, labels, created_at) VALUES (?, ?, ?, ?)",
+			v.Name, v.Anonymous, string(labels), time.Now().UnixNano())
 	}
 	return err
 }
@@ -91,9 +92,6 @@ func (db *DB) Volume(ctx context.Context, name string) (Volume, error) {
 	rows, err := db.sql.QueryContext(ctx, selectVolumes+"WHERE name = ?", name)
 	return oneVolume(name, rows, err)
 }
-
-// ErrInUse reports that a container has a volume or a secret.
-var ErrInUse = errors.New("in use")
 
 // DeleteVolume forgets a volume that no container has. It calls discard, to
 // move the data aside, while no container can take the volume up.
