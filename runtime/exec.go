@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"context"
+	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -26,48 +27,62 @@ func (c *Container) Exec(ctx context.Context, p *specs.Process, stdin bool) (_ *
 		return nil, err
 	}
 
-	init, err := c.state.Init.Open()
+	s, input, err := c.startExecStage(p.Terminal, stdin)
 	if err != nil {
 		return nil, err
 	}
-	defer init.Close()
-	files := streams{Files: stage.Files{Target: init.File}}
-	var flags uint64
-	if !p.Terminal {
-		flags, err = stage.SupervisePipes, files.openForExec(stdin)
-	}
-	var s *stage.Stage
-	if err == nil {
-		s, err = stage.Start("exec", files.Files)
-	}
-	files.closeInherited()
-	var process *proc.Handle
 	defer func() {
 		if err != nil {
-			closeAll(files.input)
-		}
-		if err != nil && s != nil {
+			closeAll(input)
 			s.Close()
 		}
-		if err != nil && process != nil {
+	}()
+	process, err := c.cloneInside(ctx, s)
+	if err != nil {
+		return nil, explain(err)
+	}
+	defer func() {
+		if err != nil {
 			_ = process.Close()
 		}
 	}()
-	if err != nil {
-		return nil, err
-	}
 
-	if process, err = c.cloneInside(ctx, s); err != nil {
-		return nil, explain(err)
-	}
 	raiseHardLimits(process.PID(), p.Rlimits)
 	if err := s.Child.Submit(enter); err != nil {
 		return nil, err
 	}
-	if _, err := s.Supervisor.Run(stage.Plan{{Code: stage.Supervise, What: "supervise", Numbers: stage.Numbers{flags}, Strings: []string{""}}}); err != nil {
+	var flags uint64
+	if !p.Terminal {
+		flags = stage.SupervisePipes
+	}
+	var supervise stage.Plan
+	supervise.Add(stage.Supervise, "supervise", stage.Numbers{flags}, "")
+	if _, err := s.Supervisor.Run(supervise); err != nil {
 		return nil, err
 	}
-	return startProgram(s, process, files.input, planExec(p, false))
+	return startProgram(s, process, input, planExec(p, false))
+}
+
+// startExecStage starts a stage that can enter the container. input is our end of its stdin, if that is a pipe.
+func (c *Container) startExecStage(terminal, stdin bool) (s *stage.Stage, input *os.File, err error) {
+	init, err := c.state.Init.Open()
+	if err != nil {
+		return nil, nil, err
+	}
+	defer init.Close()
+	files := streams{Files: stage.Files{Target: init.File}}
+	defer files.closeInherited()
+	if !terminal {
+		err = files.openForExec(stdin)
+	}
+	if err == nil {
+		s, err = stage.Start("exec", files.Files)
+	}
+	if err != nil {
+		closeAll(files.input)
+		return nil, nil, err
+	}
+	return s, files.input, nil
 }
 
 // cloneInside makes a child in the container's PID namespace. It is seen there

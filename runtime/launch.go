@@ -107,7 +107,8 @@ func (l *Launch) startStage() error {
 	if err == nil && !l.state.Terminal {
 		err = s.openForInit(l.dir, l.options.Stdin)
 	}
-	if l.input = s.input; err != nil {
+	l.input = s.input
+	if err != nil {
 		return err
 	}
 	l.stage, err = stage.Start(filepath.Base(l.dir), s.Files)
@@ -202,7 +203,8 @@ func (c *Container) supervise(s *stage.Stage, how Supervision, flags uint64) (er
 		return err
 	}
 	if how.Program != "" {
-		plan.Add(stage.OnExit, "set the exit command", stage.Numbers{uint64(len(how.Args))}, slices.Concat([]string{how.Program}, how.Args, how.Env)...)
+		command := slices.Concat([]string{how.Program}, how.Args, how.Env)
+		plan.Add(stage.OnExit, "set the exit command", stage.Numbers{uint64(len(how.Args))}, command...)
 	}
 	if !c.state.Terminal {
 		flags |= stage.SupervisePipes

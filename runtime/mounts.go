@@ -72,15 +72,20 @@ func parseMountOptions(m specs.Mount) mountOptions {
 	for _, option := range m.Options {
 		if bits, ok := settingOptions[option]; ok {
 			o.attributes |= bits
-		} else if bits, ok := clearingOptions[option]; ok {
+			continue
+		}
+		if bits, ok := clearingOptions[option]; ok {
 			o.attributes &^= bits
-		} else if option == "x-exact-target" {
+			continue
+		}
+		switch option {
+		case "x-exact-target":
 			o.exact = true
-		} else if option == "x-nofollow" {
+		case "x-nofollow":
 			o.noFollow = true
-		} else if option == "bind" || option == "rbind" {
+		case "bind", "rbind":
 			o.bind, o.recursive = true, option == "rbind"
-		} else {
+		default:
 			o.filesystem = append(o.filesystem, option)
 		}
 	}

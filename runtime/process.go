@@ -103,6 +103,7 @@ func planExec(p *specs.Process, init bool) stage.Plan {
 			search = value
 		}
 	}
-	plan.Add(stage.Exec, fmt.Sprintf("run %q", p.Args[0]), stage.Numbers{uint64(len(p.Args))}, slices.Concat([]string{search}, p.Args, p.Env)...)
+	command := slices.Concat([]string{search}, p.Args, p.Env)
+	plan.Add(stage.Exec, fmt.Sprintf("run %q", p.Args[0]), stage.Numbers{uint64(len(p.Args))}, command...)
 	return plan
 }

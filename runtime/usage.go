@@ -50,7 +50,8 @@ func (c *Container) Processes() ([]Process, error) {
 			continue
 		}
 		if p, err := describe(pid); err == nil { // or it has ended since
-			found, inner[pid] = append(found, p), p.PID
+			found = append(found, p)
+			inner[pid] = p.PID
 		}
 	}
 	for i := range found {

@@ -41,5 +41,6 @@ func borrow(ctx context.Context, s Spec, server string) (string, error) {
 		}
 		return dir, nil
 	}
-	return "", fmt.Errorf("%w, and this host has no mount of %s; have root mount it anywhere, as with `mount -t nfs %[2]s /mnt`", errUnprivileged, s.Location())
+	return "", fmt.Errorf("%w, and this host has no mount of %s; have root mount it anywhere, as with `mount -t nfs %[2]s /mnt`",
+		errUnprivileged, s.Location())
 }

@@ -45,9 +45,11 @@ func parseNFSOptions(list string) nfsOptions {
 		case "", "defaults", "rw", "suid", "exec", "nodev", "relatime", "_netdev":
 			// All hold already.
 		case "port":
-			o.port, o.kernel = value, append(o.kernel, option)
+			o.port = value
+			o.kernel = append(o.kernel, option)
 		case "proto", "udp", "rdma":
-			o.notTCP, o.kernel = !strings.HasPrefix(value, "tcp"), append(o.kernel, option)
+			o.notTCP = !strings.HasPrefix(value, "tcp")
+			o.kernel = append(o.kernel, option)
 		default:
 			o.kernel = append(o.kernel, option)
 		}
@@ -82,7 +84,8 @@ func (o nfsOptions) reach(ctx context.Context, server string) (string, error) {
 	}
 	ports := []string{o.port}
 	if o.port == "" || o.port == "0" {
-		if ports = []string{"2049"}; slices.Contains(o.versions, "3") {
+		ports = []string{"2049"}
+		if slices.Contains(o.versions, "3") {
 			ports = append(ports, "111") // rpcbind knows where else it listens.
 		}
 	}
@@ -172,7 +175,8 @@ func (o nfsOptions) negotiate(source, addr string) (Source, error) {
 		if err == nil {
 			return Source{Mount: mount, Limits: o.limits}, nil
 		}
-		if last = fmt.Errorf("version %s: %w", version, err); !errors.Is(err, unix.EPROTONOSUPPORT) {
+		last = fmt.Errorf("version %s: %w", version, err)
+		if !errors.Is(err, unix.EPROTONOSUPPORT) {
 			cause = cmp.Or(cause, last)
 		}
 	}
@@ -206,7 +210,8 @@ func openNFS(ctx context.Context, s Spec) (Source, error) {
 	}
 	source, err := bounded(ctx, func() (Source, error) { return o.negotiate(s.Location(), addr) })
 	if err != nil {
-		return source, fmt.Errorf("mount %s: %w; check that the server exports it to this host, and for version 3 run rpc.statd or add the option nolock", s.Location(), err)
+		return source, fmt.Errorf("mount %s: %w; check that the server exports it to this host, "+
+			"and for version 3 run rpc.statd or add the option nolock", s.Location(), err)
 	}
 	return source, nil
 }

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 )
 
-// Replace leaves what was at path alone unless write succeeds. A device or
-// pipe is written to as it is.
+// Replace leaves what was at path alone unless write succeeds. But a device,
+// pipe or symlink, such as /dev/stdout, is written through at once.
 func Replace(path string, write func(io.Writer) error) error {
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)

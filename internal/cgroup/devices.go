@@ -42,13 +42,22 @@ func (g Group) denyByProgram(devices []Device) error {
 	}
 	// The context is three words: the access and the type, the major and the minor.
 	code := asm.Instructions{
-		asm.LoadMem(asm.R2, asm.R1, 0, asm.Word), asm.And.Imm(asm.R2, 0xffff), asm.JNE.Imm(asm.R2, unix.BPF_DEVCG_DEV_CHAR, "allow"),
-		asm.LoadMem(asm.R2, asm.R1, 4, asm.Word), asm.LSh.Imm(asm.R2, 32), asm.LoadMem(asm.R3, asm.R1, 8, asm.Word), asm.Or.Reg(asm.R2, asm.R3),
+		asm.LoadMem(asm.R2, asm.R1, 0, asm.Word),
+		asm.And.Imm(asm.R2, 0xffff),
+		asm.JNE.Imm(asm.R2, unix.BPF_DEVCG_DEV_CHAR, "allow"),
+		// R2 = major<<32 | minor
+		asm.LoadMem(asm.R2, asm.R1, 4, asm.Word),
+		asm.LSh.Imm(asm.R2, 32),
+		asm.LoadMem(asm.R3, asm.R1, 8, asm.Word),
+		asm.Or.Reg(asm.R2, asm.R3),
 	}
 	for _, d := range devices {
 		code = append(code, asm.LoadImm(asm.R3, d.Major<<32|d.Minor, asm.DWord), asm.JEq.Reg(asm.R2, asm.R3, "deny"))
 	}
-	code = append(code, asm.Mov.Imm(asm.R0, 1).WithSymbol("allow"), asm.Return(), asm.Mov.Imm(asm.R0, 0).WithSymbol("deny"), asm.Return())
+	code = append(code,
+		asm.Mov.Imm(asm.R0, 1).WithSymbol("allow"), asm.Return(),
+		asm.Mov.Imm(asm.R0, 0).WithSymbol("deny"), asm.Return(),
+	)
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "yoq_devices", Type: ebpf.CGroupDevice, Instructions: code, License: "MIT"})
 	if err != nil {
 		return fmt.Errorf("load the device rules: %w", err)
@@ -59,5 +68,7 @@ func (g Group) denyByProgram(devices []Device) error {
 		return err
 	}
 	defer dir.Close()
-	return link.RawAttachProgram(link.RawAttachProgramOptions{Target: int(dir.Fd()), Program: program, Attach: ebpf.AttachCGroupDevice, Flags: unix.BPF_F_ALLOW_MULTI})
+	return link.RawAttachProgram(link.RawAttachProgramOptions{
+		Target: int(dir.Fd()), Program: program, Attach: ebpf.AttachCGroupDevice, Flags: unix.BPF_F_ALLOW_MULTI,
+	})
 }

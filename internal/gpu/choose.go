@@ -29,8 +29,10 @@ func (u Uses) Take(uuids []string, share Share, holder string) {
 func (u Uses) Release(uuids []string, holder string) {
 	for _, uuid := range uuids {
 		holders := slices.DeleteFunc(slices.Clone(u[uuid].Holders), func(other string) bool { return other == holder })
-		if u[uuid] = (Use{u[uuid].Share, holders}); len(holders) == 0 {
+		if len(holders) == 0 {
 			delete(u, uuid)
+		} else {
+			u[uuid] = Use{u[uuid].Share, holders}
 		}
 	}
 }
@@ -88,7 +90,8 @@ func (m Machine) Choose(r Request, uses Uses) ([]Device, error) {
 				why = append(why, "; GPU "+d.ID()+" "+objection)
 			}
 		}
-		return nil, fmt.Errorf("%d of the %d GPUs asked for are free%s; ask for fewer, or have all their users share them", len(free), count, strings.Join(why, ""))
+		return nil, fmt.Errorf("%d of the %d GPUs asked for are free%s; ask for fewer, or have all their users share them",
+			len(free), count, strings.Join(why, ""))
 	}
 	var best []Device
 	for seed := range free {
@@ -118,17 +121,25 @@ func (m Machine) grow(free []Device, seed, count int, uses Uses) []Device {
 	set, rest := []Device{free[seed]}, slices.Delete(slices.Clone(free), seed, seed+1)
 	for len(set) < count {
 		next := slices.MinFunc(rest, func(a, b Device) int { return cmp.Compare(m.added(set, a, uses), m.added(set, b, uses)) })
-		set, rest = append(set, next), slices.DeleteFunc(rest, func(d Device) bool { return d.UUID == next.UUID })
+		set = append(set, next)
+		rest = slices.DeleteFunc(rest, func(d Device) bool { return d.UUID == next.UUID })
 	}
 	return set
 }
 
-// added is what a device adds to a set's cost. Sharers are spread first; then NVLink counts, then PCI, then the adapter.
+// Each of these outweighs any sum of those after it. Last comes the distance to an adapter.
+const (
+	costOfSharer   = 1 << 40
+	costOfNoNVLink = 1 << 26
+	costOfPCIStep  = 1 << 10
+)
+
+// added is what a device adds to a set's cost.
 func (m Machine) added(set []Device, d Device, uses Uses) int64 {
-	cost := int64(len(uses[d.UUID].Holders)) << 40
+	cost := int64(len(uses[d.UUID].Holders)) * costOfSharer
 	for _, other := range set {
 		if distance := Between(d, other); distance != NVLink {
-			cost += 1<<26 + int64(distance)<<10
+			cost += costOfNoNVLink + int64(distance)*costOfPCIStep
 		}
 	}
 	if adapter, found := m.Nearest(d.Slot); found {

@@ -55,7 +55,8 @@ func ParseRequest(text string) (*Request, error) {
 		if !keyed { // Docker wants a list in two sets of quotes, which few remember.
 			key, value = last, field
 		}
-		switch last = key; {
+		last = key
+		switch {
 		case key == "count" && r.Count == 0 && value == "all":
 			r.Count = All
 		case key == "count" && r.Count == 0:

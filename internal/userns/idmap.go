@@ -41,7 +41,8 @@ func SubordinateIDs() (Subordinate, error) {
 	}
 	for _, tool := range []string{"newuidmap", "newgidmap"} {
 		if _, err := exec.LookPath(tool); err != nil {
-			return Subordinate{uids, gids}, fmt.Errorf("%s is needed to use your range in /etc/subuid, and is not installed; install the uidmap package (shadow-utils on Fedora)", tool)
+			return Subordinate{uids, gids}, fmt.Errorf("%s is needed to use your range in /etc/subuid, and is not installed; "+
+				"install the uidmap package (shadow-utils on Fedora)", tool)
 		}
 	}
 	return Subordinate{uids, gids}, nil
@@ -70,7 +71,8 @@ func mapRanges(tool string, pid, own int, ranges []user.SubID) error {
 		next += r.Count
 	}
 	if out, err := exec.Command(tool, args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("map subordinate ids: %s (%w); check /etc/subuid and /etc/subgid, and that %s is setuid root", bytes.TrimSpace(out), err, tool)
+		return fmt.Errorf("map subordinate ids: %s (%w); check /etc/subuid and /etc/subgid, and that %s is setuid root",
+			bytes.TrimSpace(out), err, tool)
 	}
 	return nil
 }

@@ -17,7 +17,8 @@ import (
 )
 
 func (r Root) registry() *cdi.Cache {
-	cache, _ := cdi.NewCache(cdi.WithAutoRefresh(false), cdi.WithSpecDirs(r.path(cdi.DefaultStaticDir), r.path(cdi.DefaultDynamicDir))) // It never fails.
+	dirs := cdi.WithSpecDirs(r.path(cdi.DefaultStaticDir), r.path(cdi.DefaultDynamicDir))
+	cache, _ := cdi.NewCache(cdi.WithAutoRefresh(false), dirs) // It never fails.
 	return cache
 }
 
@@ -25,11 +26,12 @@ func (r Root) registry() *cdi.Cache {
 func (r Root) cdiNames(devices []gpu.Device) (names []string, all bool) {
 	registry := r.registry()
 	for _, d := range devices {
-		name := gpu.CDIPrefix + d.UUID
-		if byIndex := registry.GetDevice(gpu.CDIPrefix + d.ID()); registry.GetDevice(name) == nil && byIndex != nil && r.describes(byIndex, d) {
-			name = gpu.CDIPrefix + d.ID()
-		}
-		if names = append(names, name); registry.GetDevice(name) == nil {
+		byUUID, byIndex := gpu.CDIPrefix+d.UUID, gpu.CDIPrefix+d.ID()
+		if registry.GetDevice(byUUID) != nil {
+			names = append(names, byUUID)
+		} else if entry := registry.GetDevice(byIndex); entry != nil && r.describes(entry, d) {
+			names = append(names, byIndex)
+		} else {
 			return nil, false
 		}
 	}
@@ -97,14 +99,17 @@ func (e *Edits) replaceHook(hook *specs.Hook) error {
 	}
 	for _, arg := range hook.Args {
 		target, link, isLink := strings.Cut(strings.TrimPrefix(arg, "--link="), "::")
+		if !isLink {
+			continue
+		}
 		if !path.IsAbs(target) {
 			target = path.Join(path.Dir(link), target)
 		}
 		byPath := slices.IndexFunc(e.Files, func(b Bind) bool { return b.Target == target })
 		byName := slices.IndexFunc(e.Libraries, func(b Bind) bool { return b.Target == path.Base(target) })
-		if isLink && byPath >= 0 {
+		if byPath >= 0 {
 			e.Files = append(e.Files, Bind{Source: e.Files[byPath].Source, Target: link})
-		} else if isLink && byName >= 0 {
+		} else if byName >= 0 {
 			e.Libraries = append(e.Libraries, Bind{Source: e.Libraries[byName].Source, Target: path.Base(link)})
 		}
 	}

@@ -102,7 +102,8 @@ func (r Root) EditsFor(devices []gpu.Device) (edits Edits, _ error) {
 		}
 	}
 	if len(r.libraries("libcuda.so.1")) == 0 {
-		return edits, fmt.Errorf("libcuda.so.1 is not in %s; install the driver's libraries, or describe them with `nvidia-ctk cdi generate`", r.path(LibraryDirs()[0]))
+		return edits, fmt.Errorf("libcuda.so.1 is not in %s; install the driver's libraries, or describe them with `nvidia-ctk cdi generate`",
+			r.path(LibraryDirs()[0]))
 	}
 	edits.Nodes = r.nodes(append(required, "nvidia-uvm", "nvidia-uvm-tools")...)
 	for name := range strings.FieldsSeq(`cuda cudadebugger nvidia-ml nvidia-cfg nvidia-opencl nvidia-gpucomp nvidia-ptxjitcompiler nvidia-nvvm

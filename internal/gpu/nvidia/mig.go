@@ -28,7 +28,8 @@ func instancesOf(parent gpu.Device, handle nvml.Device) (instances []gpu.Device)
 		memory, _ := mig.GetMemoryInfo()
 		d.Name, _ = mig.GetName() // such as "NVIDIA A100-SXM4-40GB MIG 1g.5gb"
 		_, profile, _ := strings.Cut(d.Name, " MIG ")
-		d.UUID, d.VRAMMB, d.Instance = uuid, int64(memory.Total>>20), &gpu.Instance{Index: index, Profile: profile, GPUInstance: gi, ComputeInstance: ci}
+		d.UUID, d.VRAMMB = uuid, int64(memory.Total>>20)
+		d.Instance = &gpu.Instance{Index: index, Profile: profile, GPUInstance: gi, ComputeInstance: ci}
 		instances = append(instances, d)
 	}
 	return instances
@@ -92,7 +93,11 @@ func (r Root) Profiles(d gpu.Device) (all []Profile, err error) {
 // Partition switches MIG mode on or off.
 func (r Root) Partition(d gpu.Device, on bool) error {
 	return r.withGPU(d, func(_ library, handle nvml.Device) error {
-		activation, status := handle.SetMigMode(map[bool]int{true: nvml.DEVICE_MIG_ENABLE, false: nvml.DEVICE_MIG_DISABLE}[on])
+		mode := nvml.DEVICE_MIG_DISABLE
+		if on {
+			mode = nvml.DEVICE_MIG_ENABLE
+		}
+		activation, status := handle.SetMigMode(mode)
 		if status == nvml.SUCCESS && activation != nvml.SUCCESS {
 			return fmt.Errorf("GPU %d will change its mode at its next reset: %w; stop its users, or reboot", d.Index, activation)
 		}
@@ -104,10 +109,11 @@ func (r Root) Partition(d gpu.Device, on bool) error {
 func (r Root) CreateInstance(d gpu.Device, profile string) (uuid string, err error) {
 	err = r.withGPU(d, func(lib library, handle nvml.Device) error {
 		all, err := lib.profiles(d, handle)
-		i := slices.IndexFunc(all, func(p Profile) bool { return strings.EqualFold(p.Name, profile) })
 		if err != nil {
 			return err
-		} else if i < 0 || all[i].Free == 0 {
+		}
+		i := slices.IndexFunc(all, func(p Profile) bool { return strings.EqualFold(p.Name, profile) })
+		if i < 0 || all[i].Free == 0 {
 			return fmt.Errorf("GPU %d has no room for a %.40q; `yoq gpu mig profiles` lists what fits", d.Index, profile)
 		}
 		instance, status := handle.CreateGpuInstance(&all[i].info)
@@ -128,9 +134,10 @@ func (r Root) CreateInstance(d gpu.Device, profile string) (uuid string, err err
 	return uuid, err
 }
 
-func fill(instance nvml.GpuInstance, slices uint32) error {
+func fill(instance nvml.GpuInstance, sliceCount uint32) error {
 	for kind := range nvml.COMPUTE_INSTANCE_PROFILE_COUNT {
-		if info, status := instance.GetComputeInstanceProfileInfo(kind, nvml.COMPUTE_INSTANCE_ENGINE_PROFILE_SHARED); status == nvml.SUCCESS && info.SliceCount == slices {
+		info, status := instance.GetComputeInstanceProfileInfo(kind, nvml.COMPUTE_INSTANCE_ENGINE_PROFILE_SHARED)
+		if status == nvml.SUCCESS && info.SliceCount == sliceCount {
 			_, status = instance.CreateComputeInstance(&info)
 			return failed("make the compute instance", status)
 		}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/mountns"
 	"yoq/internal/thread"
 )
 
@@ -36,8 +37,14 @@ func (m MPS) control(ctx context.Context, uuids []string, input string, args ...
 	}
 	defer output.Close()
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Env = append(os.Environ(), "CUDA_MPS_PIPE_DIRECTORY="+m.Dir+"/pipe", "CUDA_MPS_LOG_DIRECTORY="+m.Dir+"/log", "CUDA_VISIBLE_DEVICES="+strings.Join(uuids, ","))
-	cmd.Dir, cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = "/", strings.NewReader(input), output, output, &syscall.SysProcAttr{Setsid: true}
+	cmd.Env = append(os.Environ(),
+		"CUDA_MPS_PIPE_DIRECTORY="+m.Dir+"/pipe",
+		"CUDA_MPS_LOG_DIRECTORY="+m.Dir+"/log",
+		"CUDA_VISIBLE_DEVICES="+strings.Join(uuids, ","),
+	)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(input), output, output
+	cmd.Dir = "/"
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("nvidia-cuda-mps-control: %w: %s", err, read(output.Name()))
 	}
@@ -47,15 +54,16 @@ func (m MPS) control(ctx context.Context, uuids []string, input string, args ...
 // Start has the daemon serve some GPUs. Its clients must have its /dev/shm, so it gets one that is not the host's.
 func (m MPS) Start(ctx context.Context, uuids []string) error {
 	for _, name := range []string{"pipe", "log", "shm"} {
-		if dir := filepath.Join(m.Dir, name); os.MkdirAll(dir, 0o700) != nil || unix.Chmod(dir, 0o1777) != nil {
-			return fmt.Errorf("%s cannot be made; see that its disk has room", dir)
+		dir := filepath.Join(m.Dir, name)
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return err
+		}
+		if err := os.Chmod(dir, os.ModeSticky|0o777); err != nil {
+			return err
 		}
 	}
 	return thread.Spare(func() error {
-		err := unix.Unshare(unix.CLONE_NEWNS)
-		if err == nil {
-			err = unix.Mount("", "/dev/shm", "", unix.MS_SLAVE, "")
-		}
+		err := mountns.Unshare()
 		if err == nil {
 			err = unix.Mount(filepath.Join(m.Dir, "shm"), "/dev/shm", "", unix.MS_BIND, "")
 		}

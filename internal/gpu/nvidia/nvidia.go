@@ -48,8 +48,10 @@ func (r Root) Discover() (gpu.Machine, error) {
 	m := gpu.Machine{Source: "nvml", GPUs: []gpu.Device{}, Adapters: r.adapters()}
 	err := r.withNVML(func(lib library) error { return lib.describe(&m) })
 	if errors.Is(err, errNoNVML) {
-		if m.Source, err = "procfs", nil; !r.describeFromProc(&m) {
-			m.Source = "none"
+		err = nil
+		m.Source = "none"
+		if r.describeFromProc(&m) {
+			m.Source = "procfs"
 		}
 	}
 	m.Each(func(d *gpu.Device) { d.Slot = r.slot(r.path("sys/bus/pci/devices", cmp.Or(d.BusID, "unknown"))) })
@@ -71,7 +73,8 @@ func (r Root) describeFromProc(m *gpu.Machine) (found bool) {
 			continue
 		}
 		d := gpu.Device{Index: len(m.GPUs), UUID: fields["GPU UUID"], Name: fields["Model"], Minor: minor, Peers: []int{}, Health: gpu.Unknown}
-		if d.BusID = filepath.Base(dir); !strings.HasPrefix(d.UUID, "GPU-") || strings.Contains(d.UUID, "?") { // It has yet to be opened.
+		d.BusID = filepath.Base(dir)
+		if !strings.HasPrefix(d.UUID, "GPU-") || strings.Contains(d.UUID, "?") { // It has yet to be opened.
 			d.UUID = "GPU-" + d.BusID
 		}
 		m.GPUs = append(m.GPUs, d)
@@ -94,8 +97,9 @@ func (r Root) slot(link string) gpu.Slot {
 	}
 	path := strings.Split(dir, "/")
 	s.BusID = path[len(path)-1]
-	if complex := slices.IndexFunc(path, func(name string) bool { return strings.HasPrefix(name, "pci") && strings.Contains(name, ":") }); complex >= 0 {
-		s.Bridges = path[complex : len(path)-1]
+	isRootComplex := func(name string) bool { return strings.HasPrefix(name, "pci") && strings.Contains(name, ":") }
+	if first := slices.IndexFunc(path, isRootComplex); first >= 0 {
+		s.Bridges = path[first : len(path)-1]
 	}
 	return s
 }

@@ -89,7 +89,8 @@ func identify(d *gpu.Device, handle nvml.Device) {
 	uuid, uuidStatus := handle.GetUUID()
 	minor, minorStatus := handle.GetMinorNumber()
 	pci, pciStatus := handle.GetPciInfo()
-	if err := errors.Join(failed("read its UUID", uuidStatus), failed("read its minor number", minorStatus), failed("read its slot", pciStatus)); err != nil {
+	err := errors.Join(failed("read its UUID", uuidStatus), failed("read its minor number", minorStatus), failed("read its slot", pciStatus))
+	if err != nil {
 		d.Health, d.Cause = gpu.Unhealthy, strings.ReplaceAll(err.Error(), "\n", "; ")
 		return
 	}
@@ -150,7 +151,8 @@ func measure(index int, handle nvml.Device, status nvml.Return) gpu.Reading {
 	}
 	lost := false
 	value := func(n float64, status nvml.Return) *float64 {
-		if lost = lost || status == nvml.ERROR_GPU_IS_LOST; status != nvml.SUCCESS {
+		lost = lost || status == nvml.ERROR_GPU_IS_LOST
+		if status != nvml.SUCCESS {
 			return nil
 		}
 		return &n

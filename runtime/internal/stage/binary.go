@@ -5,10 +5,11 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime"
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"yoq/internal/thread"
 )
 
 // sealedBinary opens this program in a way that cannot be written to. A
@@ -76,24 +77,12 @@ func cloneMount(path string) (int, error) {
 // cloneMountInOwnNamespace serves a rootless caller, who may clone mounts only
 // in a mount namespace that their user namespace owns.
 func cloneMountInOwnNamespace(path string) (fd int, err error) {
-	done := make(chan struct{})
-	var onSpareThread func()
-	onSpareThread = func() {
-		runtime.LockOSThread()
-		if unix.Gettid() == unix.Getpid() {
-			// /proc/self follows the main thread: keep it busy and use another.
-			go onSpareThread()
-			<-done
-			runtime.UnlockOSThread()
-			return
-		}
-		defer close(done) // Still locked, so the thread ends with its namespace.
+	err = thread.Spare(func() (err error) {
 		if err = unix.Unshare(unix.CLONE_NEWNS); err == nil {
 			fd, err = cloneMount(path)
 		}
-	}
-	go onSpareThread()
-	<-done
+		return err
+	})
 	return fd, err
 }
 

@@ -53,7 +53,7 @@ enum op_code {
 	OP_USER,         /* uid, gid */
 	OP_CAPABILITIES, /* effective, permitted, inheritable, ambient */
 	OP_SECCOMP,      /* length in bytes; program */
-	OP_INIT,
+	OP_INIT,         /* has no program */
 	OP_EXEC,         /* argc; search path, argument..., variable... */
 	OP_LOG,          /* sequence number, file size, file count; directory */
 	OP_ON_EXIT,      /* argc; path, argument..., variable... */
