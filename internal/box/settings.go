@@ -65,6 +65,9 @@ func ParseImage(name string) (string, error) {
 
 // ParseCPUs parses a number of processors; 0 is no limit.
 func ParseCPUs(text string) (*float64, error) {
+	if n, err := strconv.ParseFloat(text, 64); err == nil && n == 0 {
+		return new(0.0), nil
+	}
 	cpus, err := container.ParseCPUs(text)
 	return &cpus, err
 }
