@@ -13,7 +13,6 @@ import (
 	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/gpu"
-	"yoq/internal/size"
 	"yoq/network"
 )
 
@@ -145,7 +144,7 @@ func (f *containerFlags) registerStorage(flags *pflag.FlagSet) {
 	flags.Func("device", "Pass a host device in: `source[:target]`, or a CDI name", each(&c.Devices, container.ParseDevice))
 	flags.Func("gpus", "Give it GPUs: a `number`, all or device=ID,...; then model=NAME, or share=time or mps", one(&c.GPUs, gpu.ParseRequest))
 	flags.BoolVar(&c.ReadOnly, "read-only", false, "Make the root filesystem read-only")
-	flags.Func("shm-size", "The `size` of /dev/shm (default 64m)", one(&c.ShmSize, size.Parse))
+	flags.Func("shm-size", "The `size` of /dev/shm (default 64m)", one(&c.ShmSize, container.ParseShmSize))
 }
 
 func (f *containerFlags) registerLimits(flags *pflag.FlagSet) {

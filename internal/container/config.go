@@ -96,7 +96,7 @@ type Config struct {
 func Defaults() Config {
 	return Config{
 		Network:      Bridge,
-		ShmSize:      64 << 20,
+		ShmSize:      defaultShmSize,
 		Capabilities: defaultCapabilities(),
 		StopTimeout:  5 * time.Second,
 		Restart:      RestartPolicy{When: Never},

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strconv"
@@ -73,6 +74,14 @@ func ParseMemory(s string) (int64, error) {
 		return 0, fmt.Errorf("%s is too little memory; the least is 4m", s)
 	}
 	return n, err
+}
+
+const defaultShmSize = 64 << 20
+
+// ParseShmSize parses the size of /dev/shm. As in Docker 0 means the default; to tmpfs it would mean no limit.
+func ParseShmSize(s string) (int64, error) {
+	n, err := size.Parse(s)
+	return cmp.Or(n, defaultShmSize), err
 }
 
 // ParsePids parses a limit on processes; -1 means none.

@@ -37,9 +37,10 @@ func parses[T any](t *testing.T, parse func(string) (T, error), good map[string]
 }
 
 func TestParseLimits(t *testing.T) {
-	parses(t, size.Parse, map[string]int64{"0": 0, "512": 512, "512b": 512, "1k": 1024, "1.5G": 3 << 29, "64MiB": 64 << 20, "2gb": 2 << 30},
-		"", "m", "-1", "1e3", "0x10", "inf", "1mm", "1 m", "9999999t", "1.2.3")
+	parses(t, size.Parse, map[string]int64{"0": 0, "512": 512, "512b": 512, "1k": 1024, "1.5G": 3 << 29, "64MiB": 64 << 20, "2gb": 2 << 30, "+1k": 1024},
+		"", "+", "++1", "m", "-1", "1e3", "0x10", "inf", "1mm", "1 m", "9999999t", "1.2.3")
 	parses(t, ParseMemory, map[string]int64{"4m": 4 << 20, "0": Unlimited}, "4095k", "lots")
+	parses(t, ParseShmSize, map[string]int64{"1m": 1 << 20, "0": 64 << 20}, "plenty")
 	parses(t, ParsePids, map[string]int64{"1": 1, "-1": Unlimited}, "0", "-2", "5000000", "")
 	parses(t, ParseCPUWeight, map[string]uint64{"1": 1, "10000": 10000}, "0", "10001")
 	parses(t, ParseCPUs, map[string]float64{"0.5": 0.5, "1024": 1024}, "0", "1024.1", "NaN", "-1")

@@ -13,7 +13,9 @@ func Parse(s string) (int64, error) { return ParseUpTo(s, 1<<53-1) }
 
 // ParseUpTo is [Parse] with another bound. Above 8 PiB the result is rounded.
 func ParseUpTo(s string, most int64) (int64, error) {
-	digits, unit := strings.TrimSuffix(strings.TrimSuffix(strings.ToLower(s), "ib"), "b"), 1.0
+	digits := strings.TrimPrefix(strings.ToLower(s), "+")
+	digits = strings.TrimSuffix(strings.TrimSuffix(digits, "ib"), "b")
+	unit := 1.0
 	if i := strings.IndexAny(digits, "kmgt"); i >= 0 && i == len(digits)-1 {
 		digits, unit = digits[:i], math.Pow(1024, float64(1+strings.IndexByte("kmgt", digits[i])))
 	}
