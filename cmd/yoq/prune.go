@@ -46,17 +46,14 @@ func printReclaimed(r image.Reclaimed, json bool) error {
 }
 
 // pruneCommand makes a command that asks before it deletes what cannot be pulled again.
-func pruneCommand(summary string, prune func(context.Context, *engine.Engine) error) *cobra.Command {
+// scope says what goes, with the flags as they are when it is called.
+func pruneCommand(scope func() string, prune func(context.Context, *engine.Engine) error) *cobra.Command {
 	var force bool
 	cmd := &cobra.Command{
-		Use: "prune", Short: summary, Args: takes(0, 0),
+		Use: "prune", Short: "Remove " + scope(), Args: takes(0, 0),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			if !force {
-				_, _ = fmt.Fprintf(os.Stderr, "%s? [y/N] ", summary)
-				answer, _ := bufio.NewReader(os.Stdin).ReadString('\n')
-				if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
-					return errors.New("nothing was removed; answer y, or use -f")
-				}
+			if !force && !confirm("Remove "+scope()) {
+				return errors.New("nothing was removed; answer y, or use -f")
 			}
 			return prune(ctx, e)
 		}),
@@ -65,15 +62,33 @@ func pruneCommand(summary string, prune func(context.Context, *engine.Engine) er
 	return cmd
 }
 
+func confirm(question string) bool {
+	_, _ = fmt.Fprintf(os.Stderr, "%s? [y/N] ", question)
+	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
+}
+
 func newContainerPruneCommand() *cobra.Command {
-	return pruneCommand("Remove all containers that are not running", func(ctx context.Context, e *engine.Engine) error {
+	scope := func() string { return "all containers that are not running" }
+	return pruneCommand(scope, func(ctx context.Context, e *engine.Engine) error {
 		return printNames(e.PruneContainers(ctx))
 	})
 }
 
 func newSystemPruneCommand() *cobra.Command {
 	var tagged, volumes bool
-	cmd := pruneCommand("Remove all containers that are not running, untagged images and the build cache", func(ctx context.Context, e *engine.Engine) error {
+	scope := func() string {
+		goes := "all containers that are not running, "
+		if volumes {
+			goes += "unused anonymous volumes, "
+		}
+		if tagged {
+			return goes + "all unused images and the build cache"
+		}
+		return goes + "untagged images and the build cache"
+	}
+	cmd := pruneCommand(scope, func(ctx context.Context, e *engine.Engine) error {
 		err := printNames(e.PruneContainers(ctx))
 		if err == nil && volumes {
 			err = printNames(e.PruneVolumes(ctx, false))
@@ -89,7 +104,8 @@ func newSystemPruneCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return printReclaimed(image.Reclaimed{Blobs: steps.Blobs + rest.Blobs, Layers: steps.Layers + rest.Layers, Bytes: steps.Bytes + rest.Bytes}, false)
+		total := image.Reclaimed{Blobs: steps.Blobs + rest.Blobs, Layers: steps.Layers + rest.Layers, Bytes: steps.Bytes + rest.Bytes}
+		return printReclaimed(total, false)
 	})
 	cmd.Flags().BoolVarP(&tagged, "all", "a", false, "Also remove the tagged images that no container has")
 	cmd.Flags().BoolVar(&volumes, "volumes", false, "Also remove the anonymous volumes that no container has")
@@ -97,7 +113,8 @@ func newSystemPruneCommand() *cobra.Command {
 }
 
 func newBuilderPruneCommand() *cobra.Command {
-	cmd := pruneCommand("Remove all cached steps and cache mounts", func(ctx context.Context, e *engine.Engine) error {
+	scope := func() string { return "all cached steps and cache mounts" }
+	cmd := pruneCommand(scope, func(ctx context.Context, e *engine.Engine) error {
 		reclaimed, err := e.PruneBuilds(ctx)
 		if err != nil {
 			return err
@@ -110,7 +127,13 @@ func newBuilderPruneCommand() *cobra.Command {
 
 func newVolumePruneCommand() *cobra.Command {
 	var named bool
-	cmd := pruneCommand("Remove the anonymous volumes that no container has", func(ctx context.Context, e *engine.Engine) error {
+	scope := func() string {
+		if named {
+			return "all volumes that no container has, named ones too"
+		}
+		return "the anonymous volumes that no container has"
+	}
+	cmd := pruneCommand(scope, func(ctx context.Context, e *engine.Engine) error {
 		return printNames(e.PruneVolumes(ctx, named))
 	})
 	cmd.Flags().BoolVarP(&named, "all", "a", false, "Remove the named ones too")
