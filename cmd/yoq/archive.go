@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -18,6 +17,41 @@ import (
 	"yoq/internal/engine"
 )
 
+// writeArchive writes to a file or, if output is empty or -, to stdout. An
+// interruption leaves no partial file, and no container paused.
+func writeArchive(ctx context.Context, output string, write func(context.Context, io.Writer) error) error {
+	ctx, stop := console.UntilInterrupted(ctx)
+	defer stop()
+	switch {
+	case output != "" && output != "-":
+		return atomicfile.Replace(output, func(w io.Writer) error { return write(ctx, w) })
+	case term.IsTerminal(unix.Stdout):
+		return errors.New("refusing to write an archive to a terminal; use -o, or redirect the output")
+	}
+	return write(ctx, os.Stdout)
+}
+
+// openArchive opens a file or, if input is empty or -, stdin.
+func openArchive(input string) (*os.File, error) {
+	switch {
+	case input != "" && input != "-":
+		return os.Open(input)
+	case term.IsTerminal(unix.Stdin):
+		return nil, errors.New("the input is a terminal; name a file, or pipe an archive in")
+	}
+	return os.Stdin, nil
+}
+
+func parseArchiveFormat(s string) (image.ArchiveFormat, error) {
+	switch s {
+	case "docker-archive":
+		return image.DockerArchive, nil
+	case "oci-archive":
+		return image.OCIArchive, nil
+	}
+	return image.DockerArchive, errors.New("unknown format; use docker-archive or oci-archive")
+}
+
 func newSaveCommand() *cobra.Command {
 	var output string
 	format := image.DockerArchive
@@ -25,24 +59,11 @@ func newSaveCommand() *cobra.Command {
 		Use: "save [flags] IMAGE...", Short: "Write images to a tar archive",
 		Args: takes(1, unlimited), ValidArgsFunction: complete(imageNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, names []string) error {
-			if output == "" && term.IsTerminal(unix.Stdout) {
-				return errors.New("refusing to write an archive to a terminal; use -o, or redirect the output")
-			} else if output == "" {
-				return e.Save(ctx, os.Stdout, names, format)
-			}
-			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM) // so that the partial file goes
-			defer stop()
-			return atomicfile.Replace(output, func(w io.Writer) error { return e.Save(ctx, w, names, format) })
+			return writeArchive(ctx, output, func(ctx context.Context, w io.Writer) error { return e.Save(ctx, w, names, format) })
 		}),
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "Write to this `file`, not to stdout")
-	cmd.Flags().Func("format", "The archive's `format`: docker-archive (the default) or oci-archive", func(s string) error {
-		var known bool
-		if format, known = map[string]image.ArchiveFormat{"docker-archive": image.DockerArchive, "oci-archive": image.OCIArchive}[s]; !known {
-			return errors.New("unknown format; use docker-archive or oci-archive")
-		}
-		return nil
-	})
+	cmd.Flags().Func("format", "The archive's `format`: docker-archive (the default) or oci-archive", one(&format, parseArchiveFormat))
 	return cmd
 }
 
@@ -51,16 +72,12 @@ func newLoadCommand() *cobra.Command {
 	var quiet bool
 	cmd := &cobra.Command{
 		Use: "load", Short: "Read images from a Docker or OCI archive", Args: takes(0, 0),
-		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) (err error) {
-			archive := os.Stdin
-			if input != "" {
-				if archive, err = os.Open(input); err != nil {
-					return err
-				}
-				defer archive.Close()
-			} else if term.IsTerminal(unix.Stdin) {
-				return errors.New("the input is a terminal; use -i, or pipe an archive in")
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			archive, err := openArchive(input)
+			if err != nil {
+				return err
 			}
+			defer archive.Close()
 			progress := console.NewProgress(quiet || !term.IsTerminal(unix.Stderr))
 			loaded, err := e.Load(ctx, archive, progress.Options(""))
 			progress.Close()

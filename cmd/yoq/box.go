@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -15,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
-	"yoq/internal/atomicfile"
 	"yoq/internal/box"
 	"yoq/internal/engine"
 	"yoq/internal/view"
@@ -147,12 +145,7 @@ func printBoxLog(_ context.Context, b *box.Box, c engine.Container) error {
 func (f *boxFlags) exportCommand() *cobra.Command {
 	var output string
 	cmd := f.onExisting("export", "Write the box to an archive, for `yoq box import`", func(ctx context.Context, b *box.Box, _ engine.Container) error {
-		if output != "" && output != "-" {
-			return atomicfile.Replace(output, func(w io.Writer) error { return b.Export(ctx, w) })
-		} else if term.IsTerminal(unix.Stdout) {
-			return errors.New("an archive is not for a terminal; give -o FILE, or redirect the output")
-		}
-		return b.Export(ctx, os.Stdout)
+		return writeArchive(ctx, output, b.Export)
 	})
 	cmd.Flags().StringVarP(&output, "output", "o", "", "Write to a `file`, not to stdout")
 	return cmd
@@ -161,17 +154,16 @@ func (f *boxFlags) exportCommand() *cobra.Command {
 func (f *boxFlags) importCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "import [flags] FILE|-", Short: "Make this directory's box from an archive", Args: takes(1, 1),
-		RunE: f.withBox(func(ctx context.Context, b *box.Box, args []string) (err error) {
-			archive := os.Stdin
-			if args[0] != "-" {
-				if archive, err = os.Open(args[0]); err != nil {
-					return err
-				}
-				defer archive.Close()
+		RunE: f.withBox(func(ctx context.Context, b *box.Box, args []string) error {
+			archive, err := openArchive(args[0])
+			if err != nil {
+				return err
 			}
-			if _, err = b.Import(ctx, archive, f.Settings); err == nil {
-				_, err = fmt.Println(b.Name)
+			defer archive.Close()
+			if _, err := b.Import(ctx, archive, f.Settings); err != nil {
+				return err
 			}
+			_, err = fmt.Println(b.Name)
 			return err
 		}),
 	}

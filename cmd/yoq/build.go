@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"slices"
 	"strings"
 
@@ -86,9 +85,8 @@ func newBuildCommand() *cobra.Command {
 			if err := f.complete(args); err != nil {
 				return err
 			}
-			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM)
+			ctx, stop := console.UntilInterrupted(ctx)
 			defer stop()
-			context.AfterFunc(ctx, stop) // A second signal is not caught.
 			display := console.NewBuildDisplay(f.progress, f.quiet)
 			f.Progress = display.Show
 			pushing := console.NewProgress(f.quiet)

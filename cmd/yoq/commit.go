@@ -3,11 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
-	"os/signal"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"yoq/internal/console"
 	"yoq/internal/engine"
 )
 
@@ -17,7 +16,7 @@ func newCommitCommand() *cobra.Command {
 		Use: "commit [flags] CONTAINER [NAME[:TAG]]", Short: "Make an image of a container",
 		Args: takes(1, 2), ValidArgsFunction: completeFirst(containerNames(every)),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			ctx, stop := signal.NotifyContext(ctx, unix.SIGINT, unix.SIGTERM, unix.SIGHUP) // so that the container is thawed
+			ctx, stop := console.UntilInterrupted(ctx) // so that the container is thawed
 			defer stop()
 			if len(args) == 2 {
 				options.Name = args[1]

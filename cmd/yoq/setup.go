@@ -3,11 +3,10 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os/signal"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"yoq/internal/console"
 	"yoq/internal/loader"
 )
 
@@ -22,7 +21,7 @@ func newSetupCommand() *cobra.Command {
 			case undo:
 				return loader.Uninstall(cmd.Context())
 			case foreground:
-				ctx, stop := signal.NotifyContext(cmd.Context(), unix.SIGINT, unix.SIGTERM)
+				ctx, stop := console.UntilInterrupted(cmd.Context())
 				defer stop()
 				return loader.Serve(ctx, func() { _, _ = fmt.Println("The loader listens on", loader.Socket) })
 			}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -88,6 +89,20 @@ func TestBoxIsMadeAndProvisionedOnce(t *testing.T) {
 			t.Error("an interrupted script counts as done")
 		}
 		h.Eventually(func() error { return gone(h, "sleep 600") })
+
+		t.Log("Ctrl-C does not kill an export, which has a box to thaw and a file to remove")
+		export := h.Command("yoq", "box", "export")
+		archive, err := export.StdoutPipe()
+		check(t, err)
+		check(t, export.Start())
+		_, err = archive.Read(make([]byte, 1))
+		check(t, err)
+		check(t, export.Process.Signal(unix.SIGINT))
+		_, err = io.Copy(io.Discard, archive)
+		check(t, err)
+		if err := export.Wait(); export.ProcessState.ExitCode() != 0 && export.ProcessState.ExitCode() != 1 {
+			t.Errorf("the export ended with %v", err)
+		}
 		h.Yoq("box", "rm")
 	})
 }
