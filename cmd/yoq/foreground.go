@@ -56,7 +56,7 @@ func (f *upFlags) foreground(ctx context.Context, m *app.Manager, loaded *manife
 	}
 	stopFollowing()
 	follower.Wait()
-	return errors.Join(err, stopErr, followErr)
+	return andFailures(err, stopErr, followErr)
 }
 
 // attend reports whether the app is ours to stop. One that was running before is not, if the release fails.

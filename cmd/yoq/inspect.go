@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"yoq/image"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 	"yoq/internal/view"
@@ -88,7 +89,7 @@ func inspect(ctx context.Context, e *engine.Engine, in *inspection, kind inspect
 		switch {
 		case imageErr == nil:
 			return describe(in, view.NewImageDetail(img), view.NewDockerImage(img))
-		case kind == inspectImage:
+		case kind == inspectImage, errors.Is(err, state.ErrNotFound) && !isNoImage(name, imageErr):
 			return imageErr
 		case errors.Is(err, state.ErrNotFound):
 			return fmt.Errorf("container or image %q not found; `yoq ps -a` and `yoq images` list them", name)
@@ -98,4 +99,10 @@ func inspect(ctx context.Context, e *engine.Engine, in *inspection, kind inspect
 		return err
 	}
 	return describe(in, view.NewContainerDetail(c), view.NewDockerContainer(c, e.ImageID(c), volumeLocator(ctx, e)))
+}
+
+// isNoImage tells a name that no image has, or could have, from a search that failed.
+func isNoImage(name string, lookup error) bool {
+	_, malformed := image.ParseReference(name)
+	return malformed != nil || errors.Is(lookup, state.ErrNotFound)
 }

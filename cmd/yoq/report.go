@@ -77,3 +77,11 @@ func programFailed(err error) error {
 	}
 	return err
 }
+
+// andFailures adds failures to an outcome. If that is an exit status they become its cause, which alone is printed.
+func andFailures(outcome error, failures ...error) error {
+	if exit, ok := errors.AsType[exitError](outcome); ok {
+		return exitError{exit.status, errors.Join(exit.cause, errors.Join(failures...))}
+	}
+	return errors.Join(outcome, errors.Join(failures...))
+}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"yoq/image"
+	"yoq/internal/view"
 )
 
 // Progress shows a transfer on stderr: as bars on a terminal, and otherwise as
@@ -54,7 +55,7 @@ func (p *Progress) println(line string) {
 	if p.screen != nil {
 		out = p.screen
 	}
-	_, _ = fmt.Fprintln(out, line)
+	_, _ = fmt.Fprintln(out, view.Printable(line))
 }
 
 func (p *Progress) update(layer image.Progress) {
