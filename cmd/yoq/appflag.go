@@ -41,8 +41,13 @@ func (f appFlag) name(here string, args []string) (string, error) {
 	if loaded, err := manifest.Load(manifest.Source{}); err == nil {
 		return loaded.App, nil
 	}
+	return directoryApp()
+}
+
+// directoryApp is the name of an app that has only the working directory to go by.
+func directoryApp() (string, error) {
 	cwd, err := os.Getwd()
-	return strings.ToLower(filepath.Base(cwd)), err
+	return manifest.AppName(filepath.Base(cwd)), err
 }
 
 // subject is for a command that takes a service, or with --app or no argument, an app.

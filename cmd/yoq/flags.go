@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -37,6 +38,8 @@ func all[T any](into *[]T, parse func(string) ([]T, error)) func(string) error {
 	}
 }
 
+func verbatim(s string) (string, error) { return s, nil }
+
 func label(into map[string]string) func(string) error {
 	return func(s string) error {
 		key, value, _ := strings.Cut(s, "=")
@@ -65,13 +68,11 @@ func alwaysHolds(flags *pflag.FlagSet, names ...string) {
 	}
 }
 
-// alias lets a flag go by another name.
+// alias lets flags go by other names, besides those of earlier calls.
 func alias(flags *pflag.FlagSet, names map[string]string) {
-	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
-		if proper, ok := names[name]; ok {
-			name = proper
-		}
-		return pflag.NormalizedName(name)
+	earlier := flags.GetNormalizeFunc()
+	flags.SetNormalizeFunc(func(set *pflag.FlagSet, name string) pflag.NormalizedName {
+		return earlier(set, cmp.Or(names[name], name))
 	})
 }
 

@@ -17,11 +17,13 @@ import (
 // sourceFlags are shared by the commands that read an app's files.
 type sourceFlags struct{ manifest.Source }
 
+// register may be called for both `compose` and its subcommand. The lists then take from both, which pflag's own would not.
 func (f *sourceFlags) register(flags *pflag.FlagSet) {
-	flags.StringArrayVarP(&f.Files, "file", "f", nil, "The manifest, or a Compose `file`; later ones override it (default manifest.toml, else compose.yaml)")
+	flags.FuncP("file", "f", "The manifest, or a Compose `file`; later ones override it (default manifest.toml, else compose.yaml)",
+		each(&f.Files, verbatim))
 	flags.StringVarP(&f.Name, "project-name", "p", "", "The app's `name` (default the file's, else its directory's)")
-	flags.StringArrayVar(&f.Profiles, "profile", nil, "Enable a Compose `profile`")
-	flags.StringArrayVar(&f.EnvFiles, "env-file", nil, "Read variables to interpolate from a `file`")
+	flags.Func("profile", "Enable a Compose `profile`", each(&f.Profiles, verbatim))
+	flags.Func("env-file", "Read variables to interpolate from a `file`", each(&f.EnvFiles, verbatim))
 	flags.StringVar(&f.ProjectDir, "project-directory", "", "The `directory` from which relative paths start (default the file's)")
 }
 

@@ -25,6 +25,15 @@ type trainFlags struct {
 	scale api.ScaleRequest
 }
 
+// remoteOwner needs no file, since a server has the job from the app's release.
+func (f *trainFlags) remoteOwner() (string, error) {
+	name, err := f.remoteName()
+	if _, broken := errors.AsType[exitError](err); err != nil && !broken && len(f.Files) == 0 {
+		return directoryApp()
+	}
+	return name, err
+}
+
 type jobAction func(ctx context.Context, m *app.Manager, owner, name string) (app.Job, error)
 
 func newTrainCommand() *cobra.Command {
@@ -83,7 +92,7 @@ func (f *trainFlags) command(verb, summary string, act jobAction) *cobra.Command
 	f.register(cmd.Flags())
 	jsonFlag(cmd, &f.json)
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
-		owner, err := f.remoteName()
+		owner, err := f.remoteOwner()
 		if path := pathOf("apps", owner, "training", args[0], verb); err == nil && verb == "status" {
 			return show(wire.Get[view.Job](ctx, c, path))
 		} else if err == nil {
@@ -114,7 +123,7 @@ func (f *trainFlags) logsCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&setup, "setup", false, "Print what the preprocessing wrote")
 	cmd.MarkFlagsMutuallyExclusive("rank", "setup")
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
-		owner, err := f.remoteName()
+		owner, err := f.remoteOwner()
 		if err != nil {
 			return err
 		}
