@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"yoq/internal/console"
 	"yoq/internal/container"
@@ -95,7 +94,7 @@ func newBuildCommand() *cobra.Command {
 			pushing.Close()
 			switch display.Close(); {
 			case err != nil && ctx.Err() != nil:
-				return exitError{128 + int(unix.SIGINT), errors.New("interrupted; the finished steps are cached")}
+				return exitError{interruptedStatus, errors.New("interrupted; the finished steps are cached")}
 			case err != nil:
 				return err
 			case f.idFile != "":

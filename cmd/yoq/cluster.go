@@ -2,20 +2,16 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"yoq/internal/cluster"
 	"yoq/internal/cluster/wire"
+	"yoq/internal/remote"
 	"yoq/internal/view"
-	"yoq/internal/wait"
 )
 
 func newClusterCommand() *cobra.Command {
@@ -46,7 +42,7 @@ func newNodesCommand() *cobra.Command {
 	var json, all bool
 	cmd := withServer(&cobra.Command{Use: "nodes", Short: "List a cluster's nodes", Args: takes(0, 0)},
 		func(ctx context.Context, c *wire.Client, _ []string) error {
-			agents, err := wire.Get[[]wire.Agent](ctx, c, fmt.Sprint("/agents?all=", all))
+			agents, err := remote.Nodes(ctx, c, all)
 			if err != nil {
 				return err
 			}
@@ -59,7 +55,7 @@ func newNodesCommand() *cobra.Command {
 			deleting("/agents")),
 		withServer(&cobra.Command{Use: "label NODE [KEY=VALUE...]", Short: "Replace a node's labels", Args: takes(1, unlimited)},
 			func(ctx context.Context, c *wire.Client, args []string) error {
-				return wire.Send(ctx, c, http.MethodPut, pathOf("agents", args[0], "labels"), map[string]string{"labels": strings.Join(args[1:], ",")})
+				return wire.Send(ctx, c, http.MethodPut, remote.Path("agents", args[0], "labels"), map[string]string{"labels": strings.Join(args[1:], ",")})
 			}))
 	return cmd
 }
@@ -69,14 +65,14 @@ func newNodeDrainCommand() *cobra.Command {
 	cmd := withServer(&cobra.Command{Use: "drain [flags] NODE", Short: "Move a node's containers to others, and give it no more", Args: takes(1, 1)},
 		func(ctx context.Context, c *wire.Client, args []string) error {
 			method := map[bool]string{false: http.MethodPost, true: http.MethodDelete}[undo]
-			node, err := wire.Call[wire.Agent](ctx, c, method, pathOf("agents", args[0], "drain"), wire.Nothing{})
+			node, err := wire.Call[wire.Agent](ctx, c, method, remote.Path("agents", args[0], "drain"), wire.Nothing{})
 			if err == nil {
 				_, err = fmt.Println(node.ID, "is", node.Status)
 			}
 			if err != nil || !await {
 				return err
 			}
-			return awaitEmpty(ctx, c, node.ID)
+			return remote.AwaitEmpty(ctx, c, node.ID)
 		})
 	cmd.Flags().BoolVar(&undo, "undo", false, "Give it work again")
 	cmd.Flags().BoolVar(&await, "wait", false, "Return once it is empty, and fail if what is left cannot move")
@@ -84,42 +80,11 @@ func newNodeDrainCommand() *cobra.Command {
 	return cmd
 }
 
-func awaitEmpty(ctx context.Context, c *wire.Client, id string) error {
-	for {
-		agents, err := wire.Get[[]wire.Agent](ctx, c, "/agents?all=true")
-		i := slices.IndexFunc(agents, func(a wire.Agent) bool { return a.ID == id })
-		switch {
-		case i < 0 || agents[i].Containers == 0:
-			return err
-		case agents[i].Status == "active":
-			return errors.New("the drain was undone")
-		case int64(len(agents[i].Stuck)) == agents[i].Containers:
-			return errors.New(strings.Join(agents[i].Stuck, "\n"))
-		}
-		if err := wait.For(ctx, 200*time.Millisecond); err != nil {
-			return err
-		}
-	}
-}
-
-func surveyCluster(ctx context.Context, c *wire.Client) (s cluster.Survey, err error) {
-	if s.Status, err = wire.Get[wire.Status](ctx, c, "/cluster/status"); err == nil {
-		s.Servers, err = wire.Get[[]wire.PeerInfo](ctx, c, "/cluster/peers/info")
-	}
-	if err != nil || s.Status.Leader == nil {
-		return s, err
-	}
-	if s.Agents, err = wire.Get[[]wire.Agent](ctx, c, "/agents?all=true"); err == nil {
-		s.Nodes, err = wire.Get[[]wire.PeerInfo](ctx, c, "/agents/info")
-	}
-	return s, err
-}
-
 func newUpgradeCommand() *cobra.Command {
 	var json bool
 	preflight := withServer(&cobra.Command{Use: "preflight", Short: "Check that a cluster can be upgraded", Args: takes(0, 0)},
 		func(ctx context.Context, c *wire.Client, _ []string) error {
-			survey, err := surveyCluster(ctx, c)
+			survey, err := remote.Survey(ctx, c)
 			if err != nil {
 				return err
 			}

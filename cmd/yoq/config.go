@@ -15,6 +15,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/state"
 	"yoq/internal/view"
 )
@@ -50,7 +51,7 @@ func newConfigSetCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		ref, err := wire.Upload[container.ConfigRef](ctx, c, http.MethodPut, pathOf("v1", "configs", args[0]), content)
+		ref, err := wire.Upload[container.ConfigRef](ctx, c, http.MethodPut, remote.Path("v1", "configs", args[0]), content)
 		if err == nil {
 			_, err = fmt.Println(ref)
 		}
@@ -110,7 +111,7 @@ func newConfigGetCommand() *cobra.Command {
 			return err
 		}),
 	}, func(ctx context.Context, c *wire.Client, args []string) error {
-		content, err := c.Open(ctx, http.MethodGet, pathOf("v1", "configs", args[0]), nil)
+		content, err := c.Open(ctx, http.MethodGet, remote.Path("v1", "configs", args[0]), nil)
 		if err != nil {
 			return err
 		}
@@ -150,7 +151,7 @@ func newConfigHistoryCommand() *cobra.Command {
 	}
 	jsonFlag(cmd, &json)
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
-		return printRemote(ctx, c, view.Configs, json, pathOf("v1", "configs", args[0], "history"))
+		return printRemote(ctx, c, view.Configs, json, remote.Path("v1", "configs", args[0], "history"))
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"yoq/internal/doctor"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/view"
 	"yoq/manifest"
 )
@@ -67,10 +68,10 @@ func checkManifest(files []string) []doctor.Check {
 }
 
 func checkCluster(ctx context.Context, server string) []doctor.Check {
-	client, err := dialServers(server)
+	client, err := remote.Dial(server)
 	if err == nil {
-		survey, failure := surveyCluster(ctx, client)
-		if err = explainRemote(failure); err == nil {
+		survey, failure := remote.Survey(ctx, client)
+		if err = remote.Explain(failure); err == nil {
 			return survey.Checks()
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
+	"yoq/internal/remote"
 )
 
 func newDownCommand(source *sourceFlags) *cobra.Command {
@@ -41,6 +42,6 @@ func newDownCommand(source *sourceFlags) *cobra.Command {
 		if timeout != nil {
 			asked.Timeout = new(int32(timeout.Seconds()))
 		}
-		return wire.Send(ctx, c, http.MethodPost, pathOf("apps", name, "down"), asked)
+		return wire.Send(ctx, c, http.MethodPost, remote.Path("apps", name, "down"), asked)
 	})
 }

@@ -26,6 +26,7 @@ import (
 	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/router"
 )
 
@@ -100,7 +101,7 @@ func (f *initServerFlags) configure(e *engine.Engine, home string) (config clust
 	} else if err := f.ranges.Validate(); err != nil {
 		return config, err
 	}
-	if f.apiToken = cmp.Or(f.apiToken, os.Getenv(apiTokenVariable)); f.apiToken != "" {
+	if f.apiToken = cmp.Or(f.apiToken, os.Getenv(remote.TokenVariable)); f.apiToken != "" {
 		_, err = api.ParseToken(f.apiToken)
 	} else if f.apiToken, err = api.ReadToken(home); errors.Is(err, fs.ErrNotExist) {
 		err = errors.New("a cluster needs an API token, the same on all its servers; pass --api-token, as from `openssl rand -hex 32`")

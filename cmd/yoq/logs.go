@@ -3,12 +3,8 @@ package main
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
-	"net/url"
 	"os"
 	"strconv"
 	"time"
@@ -19,9 +15,8 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
-	"yoq/internal/container"
-	"yoq/internal/dashboard"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/runtime"
 )
 
@@ -135,36 +130,10 @@ func (p *logPrinter) print(r runtime.Record) error {
 }
 
 func (f *logFlags) remote(ctx context.Context, c *wire.Client, args []string) error {
-	app, service, err := remoteService("", args[0])
+	name, service, err := remoteService("", args[0])
 	if err != nil {
 		return err
 	}
-	query := url.Values{"service": {service}, "follow": {fmt.Sprint(f.Follow)}, "tail": {fmt.Sprint(f.Tail)}}
-	if f.Tail <= 0 {
-		query.Set("tail", map[int]string{-1: "all", 0: "none"}[f.Tail])
-	}
-	if f.Since.Unix() > 0 {
-		query.Set("since", fmt.Sprint(f.Since.Unix()))
-	}
-	body, err := c.Open(ctx, http.MethodGet, pathOf("apps", app, "logs")+"?"+query.Encode(), nil)
-	if err != nil {
-		return err
-	}
-	defer body.Close()
 	merger := console.Merger{To: os.Stdout, Colour: console.Colourful(), Timestamps: f.timestamps}
-	for outputs := json.NewDecoder(body); err == nil; {
-		var o dashboard.Output
-		if err = outputs.Decode(&o); err != nil {
-			break
-		} else if o.Skipped > 0 {
-			console.Board{}.Warn(fmt.Sprintf("%d bytes came too fast to follow; without -f nothing is left out", o.Skipped))
-		}
-		var from engine.Container
-		from.ID, from.Config.Role = o.Container, &container.Role{Kind: container.Service, Name: o.Service, Replica: o.Replica}
-		err = merger.Print(from, runtime.Record{Time: time.UnixMicro(int64(o.Time * 1e6)), Stderr: o.Stream == "stderr", Data: []byte(o.Text)})
-	}
-	if errors.Is(err, io.EOF) {
-		err = nil
-	}
-	return errors.Join(err, merger.Flush())
+	return errors.Join(remote.Logs(ctx, c, name, service, f.LogOptions, merger.Print), merger.Flush())
 }

@@ -10,6 +10,7 @@ import (
 	"yoq/internal/api"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/state"
 	"yoq/internal/view"
 	"yoq/network"
@@ -48,7 +49,7 @@ func newPolicyRmCommand() *cobra.Command {
 			return api.Audited(ctx, e.DB(), "policy_delete", args[0]+"/"+args[1], e.RemovePolicy(ctx, args[0], args[1]))
 		}),
 	}, func(ctx context.Context, c *wire.Client, args []string) error {
-		return wire.Send(ctx, c, http.MethodDelete, pathOf("v1", "policies", args[0], args[1]), wire.Nothing{})
+		return wire.Send(ctx, c, http.MethodDelete, remote.Path("v1", "policies", args[0], args[1]), wire.Nothing{})
 	})
 }
 

@@ -16,6 +16,7 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
+	"yoq/internal/remote"
 	"yoq/internal/rollout"
 	"yoq/internal/view"
 )
@@ -45,7 +46,7 @@ func newHistoryCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return printRemote(ctx, c, view.History, json, pathOf("apps", name, "history")+"?service="+url.QueryEscape(service))
+		return printRemote(ctx, c, view.History, json, remote.Path("apps", name, "history")+"?service="+url.QueryEscape(service))
 	})
 }
 
@@ -136,16 +137,16 @@ func newControlCommand(verb, summary string, control rollout.Control) *cobra.Com
 		if err != nil {
 			return err
 		}
-		answer, err := wire.Call[map[string]string](ctx, c, http.MethodPost, pathOf("apps", name, "rollout", verb), wire.Nothing{})
+		answer, err := wire.Call[map[string]string](ctx, c, http.MethodPost, remote.Path("apps", name, "rollout", verb), wire.Nothing{})
 		return print(name, answer["release_id"], err)
 	})
 }
 
 func remoteRollback(ctx context.Context, c *wire.Client, name string, asked api.RollbackRequest, asJSON bool) error {
-	path := pathOf("apps", name, "rollback")
+	path := remote.Path("apps", name, "rollback")
 	if !asked.Print && asked.Service == "" {
-		return awaitRemoteRelease(ctx, c, name, asJSON, func(ctx context.Context) (api.Outcome, error) {
-			return wire.Call[api.Outcome](ctx, c, http.MethodPost, path, asked)
+		return awaitRemoteRelease(ctx, asJSON, func(ctx context.Context) (api.Outcome, error) {
+			return remote.Release(ctx, c, name, path, asked)
 		})
 	}
 	earlier, err := wire.Call[json.RawMessage](ctx, c, http.MethodPost, path, asked)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"yoq/internal/engine"
 	"yoq/internal/state"
@@ -59,6 +60,9 @@ func printNames(names []string, err error) error {
 	}
 	return err
 }
+
+// interruptedStatus is what a shell gives a command that Ctrl-C has ended.
+const interruptedStatus = 128 + int(unix.SIGINT)
 
 func startFailed(err error) error { return exitError{int(engine.FailureOf(err)), err} }
 

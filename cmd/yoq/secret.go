@@ -17,6 +17,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/secret"
 	"yoq/internal/view"
 )
@@ -59,7 +60,7 @@ func newSecretSetCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return setRemoteSecret(ctx, c, args[0], value)
+		return remote.SetSecret(ctx, c, args[0], value)
 	})
 }
 

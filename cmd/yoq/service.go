@@ -14,6 +14,7 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/view"
 )
 
@@ -122,5 +123,5 @@ func overrideRemote(ctx context.Context, c *wire.Client, within, ref string, ask
 	if err != nil {
 		return err
 	}
-	return wire.Send(ctx, c, http.MethodPost, pathOf("apps", app, "services", service), asked)
+	return wire.Send(ctx, c, http.MethodPost, remote.Path("apps", app, "services", service), asked)
 }

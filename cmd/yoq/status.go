@@ -11,6 +11,7 @@ import (
 
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
+	"yoq/internal/remote"
 	"yoq/internal/view"
 )
 
@@ -104,7 +105,7 @@ func printRemoteStatus(ctx context.Context, c *wire.Client, which appFlag, args 
 		if err != nil {
 			return err
 		}
-		if s, err := wire.Get[view.AppStatus](ctx, c, pathOf("apps", name, "status")); err != nil || which != "" {
+		if s, err := wire.Get[view.AppStatus](ctx, c, remote.Path("apps", name, "status")); err != nil || which != "" {
 			return printAppStatus(s, json, err)
 		}
 	}

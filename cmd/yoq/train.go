@@ -14,6 +14,7 @@ import (
 	"yoq/internal/app"
 	"yoq/internal/cluster/wire"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/training"
 	"yoq/internal/view"
 	"yoq/runtime"
@@ -93,7 +94,7 @@ func (f *trainFlags) command(verb, summary string, act jobAction) *cobra.Command
 	jsonFlag(cmd, &f.json)
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
 		owner, err := f.remoteOwner()
-		if path := pathOf("apps", owner, "training", args[0], verb); err == nil && verb == "status" {
+		if path := remote.Path("apps", owner, "training", args[0], verb); err == nil && verb == "status" {
 			return show(wire.Get[view.Job](ctx, c, path))
 		} else if err == nil {
 			return show(wire.Call[view.Job](ctx, c, http.MethodPost, path, f.scale))
@@ -127,7 +128,7 @@ func (f *trainFlags) logsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		body, err := c.Open(ctx, http.MethodGet, pathOf("apps", owner, "training", args[0], "logs")+"?rank="+map[bool]string{false: fmt.Sprint(rank), true: "setup"}[setup], nil)
+		body, err := c.Open(ctx, http.MethodGet, remote.Path("apps", owner, "training", args[0], "logs")+"?rank="+map[bool]string{false: fmt.Sprint(rank), true: "setup"}[setup], nil)
 		if err != nil {
 			return err
 		}

@@ -4,16 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"yoq/internal/api"
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 	"yoq/internal/view"
 	"yoq/manifest"
 )
@@ -59,31 +62,77 @@ func newUpCommand(source *sourceFlags) *cobra.Command {
 	f := upFlags{sourceFlags: source}
 	cmd := &cobra.Command{
 		Use: "up [flags] [SERVICE...]", Short: "Run an app from its manifest or Compose file, changing only what differs",
-		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
-			if f.Only, f.Wanted = args, args; f.noBuild {
-				f.Stale = func(string) bool { return false }
-			}
-			if f.json && !f.detach && !f.dryRun {
-				return errors.New("--json is for an outcome; add -d or --dry-run")
-			}
-			loaded, err := f.load()
-			if err != nil {
-				return err
-			}
-			if f.dryRun {
-				return f.printDiff(m.Diff(ctx, loaded, f.Options))
-			}
-			if f.exitFrom != "" && !slices.ContainsFunc(loaded.Services, func(s manifest.Service) bool { return s.Name == f.exitFrom }) {
-				return fmt.Errorf("the app has no service %q to take the exit status from; name one of its own", f.exitFrom)
-			}
-			if !f.detach {
-				return f.foreground(ctx, m, loaded)
-			}
-			return awaitRelease(ctx, m, f.json, func(ctx context.Context) (app.Release, error) { return m.Apply(ctx, loaded, f.Options) })
-		}),
+		RunE: withApps(f.local),
 	}
 	f.register(cmd)
 	return withServer(cmd, f.remote)
+}
+
+// loadFor narrows the source and the options to the named services, if there are any, and loads the app.
+func (f *upFlags) loadFor(services []string) (*manifest.App, error) {
+	f.Only, f.Wanted = services, services
+	if f.noBuild {
+		f.Stale = func(string) bool { return false }
+	}
+	return f.load()
+}
+
+func (f *upFlags) local(ctx context.Context, m *app.Manager, services []string) error {
+	if f.json && !f.detach && !f.dryRun {
+		return errors.New("--json is for an outcome; add -d or --dry-run")
+	}
+	loaded, err := f.loadFor(services)
+	switch {
+	case err != nil:
+		return err
+	case f.dryRun:
+		return f.printDiff(m.Diff(ctx, loaded, f.Options))
+	case f.exitFrom != "" && !slices.ContainsFunc(loaded.Services, func(s manifest.Service) bool { return s.Name == f.exitFrom }):
+		return fmt.Errorf("the app has no service %q to take the exit status from; name one of its own", f.exitFrom)
+	case !f.detach:
+		return f.foreground(ctx, m, loaded)
+	}
+	return awaitRelease(ctx, m, f.json, func(ctx context.Context) (app.Release, error) { return m.Apply(ctx, loaded, f.Options) })
+}
+
+// remote always detaches.
+func (f *upFlags) remote(ctx context.Context, c *wire.Client, services []string) error {
+	if f.dev || f.abort || f.exitFrom != "" || f.timeout != nil {
+		return errors.New("--dev, --timeout, --abort-on-container-exit and --exit-code-from are for an app in the foreground; " +
+			"drop them, or --server")
+	}
+	e, err := openEngine(ctx)
+	if err != nil {
+		return err
+	}
+	loaded, err := f.loadFor(services)
+	if err != nil {
+		return err
+	}
+	snapshot, err := f.snapshotFor(ctx, c, e, loaded)
+	if err != nil {
+		return err
+	}
+	f.Identities = app.IdentitiesAsked()
+	query := api.ApplyQuery(f.Options, loaded.Inactive)
+	if f.dryRun {
+		return f.printDiff(wire.Call[app.Diff](ctx, c, http.MethodPost, "/apps/dry-run?"+query, snapshot))
+	}
+	return awaitRemoteRelease(ctx, f.json, func(ctx context.Context) (api.Outcome, error) {
+		return remote.Release(ctx, c, snapshot.App, "/apps/apply?"+query, snapshot)
+	})
+}
+
+func (f *upFlags) snapshotFor(ctx context.Context, c *wire.Client, e *engine.Engine, loaded *manifest.App) (manifest.Snapshot, error) {
+	server, err := wire.Get[api.Version](ctx, c, "/version")
+	switch {
+	case err != nil || !server.Cluster: // Any other server is on this host, and has its files.
+		return loaded.Snapshot, err
+	case f.dryRun: // It builds and sends nothing.
+		snapshot, _ := app.New(e, console.Board{}).Portable(ctx, loaded.Snapshot, f.Options)
+		return snapshot, nil
+	}
+	return remote.Ship(ctx, c, e, loaded, f.Options)
 }
 
 func (f *upFlags) printDiff(diff app.Diff, err error) error {
@@ -93,34 +142,4 @@ func (f *upFlags) printDiff(diff app.Diff, err error) error {
 		return view.JSON(os.Stdout, diff)
 	}
 	return view.Diff(os.Stdout, diff)
-}
-
-// awaitRelease reports a release's outcome. If it is interrupted, the release goes on without it.
-func awaitRelease(ctx context.Context, m *app.Manager, json bool, apply func(context.Context) (app.Release, error)) error {
-	ctx, _ = console.Interrupts(ctx)
-	r, err := apply(ctx)
-	switch {
-	case ctx.Err() != nil && r.Status.Unfinished():
-		cause := fmt.Errorf("interrupted; release %s goes on in the background, unless `yoq rollout cancel` ends it", r.ID)
-		return exitError{128 + int(unix.SIGINT), errors.Join(cause, m.HandOver())}
-	case ctx.Err() != nil && err != nil:
-		return exitError{status: 128 + int(unix.SIGINT)}
-	case r.ID == "":
-		return err
-	}
-	return printOutcome(view.NewReport(r), json, err)
-}
-
-func printOutcome(r view.Report, json bool, err error) error {
-	if json {
-		return errors.Join(err, view.JSON(os.Stdout, r))
-	} else if err != nil {
-		return err
-	}
-	outcome := fmt.Sprint(len(r.Targets), " started")
-	if len(r.Targets) == 0 {
-		outcome = "nothing to start"
-	}
-	_, err = fmt.Printf("%s: release %s is completed, %s\n", r.App, r.ReleaseID, outcome)
-	return err
 }

@@ -14,6 +14,7 @@ import (
 	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/engine"
+	"yoq/internal/remote"
 )
 
 func newRunWorkerCommand() *cobra.Command {
@@ -64,7 +65,7 @@ func newRunWorkerCommand() *cobra.Command {
 }
 
 func runRemoteWorker(ctx context.Context, c *wire.Client, app, worker string) error {
-	run, err := wire.Call[api.WorkerRun](ctx, c, http.MethodPost, pathOf("apps", app, "workers", worker, "run"), wire.Nothing{})
+	run, err := wire.Call[api.WorkerRun](ctx, c, http.MethodPost, remote.Path("apps", app, "workers", worker, "run"), wire.Nothing{})
 	if err == nil {
 		_, err = fmt.Print(run.Output)
 	}
