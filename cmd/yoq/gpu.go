@@ -13,6 +13,7 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/gpu"
 	"yoq/internal/gpu/nvidia"
+	"yoq/internal/size"
 	"yoq/internal/view"
 )
 
@@ -44,46 +45,50 @@ func gpuListing(name, summary string, print func(m gpu.Machine, uses gpu.Uses, j
 }
 
 func newMIGCommand() *cobra.Command {
-	change := func(use, summary string, count int, act func(d gpu.Device, args []string) error) *cobra.Command {
+	list := gpuListing("list", "List the instances", func(m gpu.Machine, _ gpu.Uses, json bool) error {
+		return view.Instances.Print(os.Stdout, json, slices.DeleteFunc(m.Devices(), func(d gpu.Device) bool { return d.Instance == nil }))
+	})
+	create := &cobra.Command{
+		Use: "create GPU PROFILE", Short: "Make an instance, and print its UUID", Args: takes(2, 2),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
+			return e.ChangeGPU(ctx, args[0], false, func(d gpu.Device) error {
+				uuid, err := nvidia.Host().CreateInstance(d, args[1])
+				if err == nil {
+					_, err = fmt.Println(uuid)
+				}
+				return err
+			})
+		}),
+	}
+	// These would take a device from under whoever has it.
+	onIdle := func(use, summary string, act func(gpu.Device) error) *cobra.Command {
 		return &cobra.Command{
-			Use: use, Short: summary, Args: takes(count, count),
+			Use: use, Short: summary, Args: takes(1, 1),
 			RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-				return e.ChangeGPU(ctx, args[0], count == 1, func(d gpu.Device) error { return act(d, args[1:]) })
+				return e.ChangeGPU(ctx, args[0], true, act)
 			}),
 		}
 	}
 	return group("mig", "Cut a GPU into isolated instances",
-		aliased(gpuListing("list", "List the instances", func(m gpu.Machine, _ gpu.Uses, json bool) error {
-			return view.Instances.Print(os.Stdout, json, slices.DeleteFunc(m.Devices(), func(d gpu.Device) bool { return d.Instance == nil }))
-		}), "ls"),
-		gpuListing("profiles", "List the sizes that an instance can have", printProfiles),
-		change("enable GPU", "Put a GPU in MIG mode", 1, func(d gpu.Device, _ []string) error { return nvidia.Host().Partition(d, true) }),
-		change("disable GPU", "Make a GPU whole again", 1, func(d gpu.Device, _ []string) error { return nvidia.Host().Partition(d, false) }),
-		change("create GPU PROFILE", "Make an instance, and print its UUID", 2, func(d gpu.Device, args []string) error {
-			uuid, err := nvidia.Host().CreateInstance(d, args[0])
-			if err == nil {
-				_, err = fmt.Println(uuid)
-			}
-			return err
-		}),
-		aliased(change("destroy INSTANCE", "Remove an instance", 1, func(d gpu.Device, _ []string) error { return nvidia.Host().DestroyInstance(d) }), "rm"))
+		aliased(list, "ls"), gpuListing("profiles", "List the sizes that an instance can have", printProfiles), create,
+		onIdle("enable GPU", "Put a GPU in MIG mode", func(d gpu.Device) error { return nvidia.Host().Partition(d, true) }),
+		onIdle("disable GPU", "Make a GPU whole again", func(d gpu.Device) error { return nvidia.Host().Partition(d, false) }),
+		aliased(onIdle("destroy INSTANCE", "Remove an instance", func(d gpu.Device) error { return nvidia.Host().DestroyInstance(d) }), "rm"))
 }
 
 func printProfiles(m gpu.Machine, _ gpu.Uses, json bool) error {
-	all, rows := []nvidia.Profile{}, [][]string{{"GPU", "PROFILE", "MEMORY", "FREE"}}
-	for _, d := range slices.DeleteFunc(m.GPUs, func(d gpu.Device) bool { return !d.Partitioned }) {
+	var all []nvidia.Profile
+	for _, d := range m.GPUs {
+		if !d.Partitioned {
+			continue
+		}
 		profiles, err := nvidia.Host().Profiles(d)
-		if all = append(all, profiles...); err != nil {
+		if err != nil {
 			return err
 		}
+		all = append(all, profiles...)
 	}
-	if json {
-		return view.JSON(os.Stdout, all)
-	}
-	for _, p := range all {
-		rows = append(rows, []string{fmt.Sprint(p.GPU), p.Name, fmt.Sprint(p.VRAMMB, " MiB"), fmt.Sprint(p.Free)})
-	}
-	return view.Table(os.Stdout, rows)
+	return view.Profiles.Print(os.Stdout, json, all)
 }
 
 func newMPSCommand() *cobra.Command {
@@ -111,4 +116,28 @@ func newMPSCommand() *cobra.Command {
 			Use: "stop", Short: "Stop the control daemon", Args: takes(0, 0),
 			RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error { return e.StopMPS(ctx) }),
 		})
+}
+
+func newGPUBenchCommand() *cobra.Command {
+	var json bool
+	b := nvidia.Bench{Size: 32 << 20}
+	cmd := &cobra.Command{
+		Use: "bench [flags]", Short: "Time copies between each two GPUs that are free", Args: takes(0, 0),
+		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
+			if b.Count < 0 || b.Count == 1 || b.Size < 1 || b.Iterations < 1 || b.Iterations > 1e6 {
+				return errors.New("give --gpus 2 or more, a --size above 0, and --iterations from 1 to 1000000")
+			}
+			if err := e.WithGPUs(ctx, b.Run); err != nil {
+				return err
+			} else if json {
+				return view.JSON(os.Stdout, b)
+			}
+			return view.Copies.Print(os.Stdout, false, b.Pairs)
+		}),
+	}
+	cmd.Flags().IntVar(&b.Count, "gpus", 0, "The `number` of GPUs (default all that are free)")
+	cmd.Flags().Func("size", "The `size` of each copy (default 32m)", one(&b.Size, size.Parse))
+	cmd.Flags().IntVar(&b.Iterations, "iterations", 100, "The `number` of copies for each pair")
+	jsonFlag(cmd, &json)
+	return cmd
 }

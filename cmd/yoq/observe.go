@@ -15,7 +15,6 @@ import (
 	"yoq/internal/engine"
 	"yoq/internal/view"
 	"yoq/network"
-	"yoq/runtime"
 )
 
 func newTopCommand() *cobra.Command {
@@ -32,13 +31,7 @@ func newTopCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if json {
-				return view.JSON(os.Stdout, view.Map(processes, view.NewProcess))
-			}
-			rows := view.Map(processes, func(p runtime.Process) []string {
-				return []string{fmt.Sprint(p.UID), fmt.Sprint(p.PID), fmt.Sprint(p.Parent), fmt.Sprint(p.HostPID), p.CPUTime.String(), view.Memory(p.Resident), p.Command}
-			})
-			return view.Table(os.Stdout, slices.Insert(rows, 0, []string{"UID", "PID", "PPID", "HOST PID", "TIME", "RSS", "CMD"}))
+			return view.Processes.Print(os.Stdout, json, view.Map(processes, view.NewProcess))
 		}),
 	}
 	jsonFlag(cmd, &json)

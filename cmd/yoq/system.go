@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -25,13 +24,7 @@ func newDfCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if json {
-				return view.JSON(os.Stdout, usage)
-			}
-			rows := view.Map(usage, func(u engine.DiskUsage) []string {
-				return []string{u.Type, fmt.Sprint(u.Total), fmt.Sprint(u.Active), view.Size(u.Bytes), view.Size(u.Reclaimable)}
-			})
-			return view.Table(os.Stdout, slices.Insert(rows, 0, []string{"TYPE", "TOTAL", "ACTIVE", "SIZE", "RECLAIMABLE"}))
+			return view.Disk.Print(os.Stdout, json, usage)
 		}),
 	}
 	jsonFlag(cmd, &json)

@@ -2,6 +2,7 @@ package view
 
 import (
 	"fmt"
+	"time"
 
 	"yoq/internal/engine"
 	"yoq/runtime"
@@ -74,3 +75,16 @@ type Process struct {
 func NewProcess(p runtime.Process) Process {
 	return Process{p.PID, p.Parent, p.HostPID, p.UID, p.CPUTime.Seconds(), p.Resident, p.Command}
 }
+
+// The listings of processes, and of the disk's use.
+var (
+	Processes = Listing[Process]{[]string{"UID", "PID", "PPID", "HOST PID", "TIME", "RSS", "CMD"}, func(p Process) []string {
+		busy := time.Duration(p.CPUSeconds * float64(time.Second)).Round(time.Millisecond)
+		return []string{
+			fmt.Sprint(p.UID), fmt.Sprint(p.PID), fmt.Sprint(p.Parent), fmt.Sprint(p.HostPID), busy.String(), Memory(p.MemoryBytes), p.Command,
+		}
+	}}
+	Disk = Listing[engine.DiskUsage]{[]string{"TYPE", "TOTAL", "ACTIVE", "SIZE", "RECLAIMABLE"}, func(u engine.DiskUsage) []string {
+		return []string{u.Type, fmt.Sprint(u.Total), fmt.Sprint(u.Active), Size(u.Bytes), Size(u.Reclaimable)}
+	}}
+)
