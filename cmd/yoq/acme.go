@@ -29,7 +29,8 @@ type orderFlags struct {
 }
 
 func (f *orderFlags) register(cmd *cobra.Command) {
-	f.set, f.dns.Secrets, f.dns.Config = cmd.Flags(), map[string]string{}, map[string]string{}
+	f.set = cmd.Flags()
+	f.dns.Secrets, f.dns.Config = map[string]string{}, map[string]string{}
 	f.set.StringVar(&f.email, "email", "", "The account's contact `address` (default $YOQ_ACME_EMAIL, or admin@DOMAIN)")
 	f.set.BoolVar(&f.staging, "staging", false, "Ask Let's Encrypt's test server, whose certificates nobody trusts")
 	f.set.StringVar(&f.directory, "directory-url", "", "Ask the ACME server at this `URL` (default Let's Encrypt)")
@@ -120,8 +121,10 @@ func merged(old, given map[string]string) map[string]string {
 	return all
 }
 
+type orderAction func(ctx context.Context, i *issuer.Issuer, domain string, f *orderFlags) (outcome string, err error)
+
 // orderCommand has the monitor look after the domain once act has succeeded.
-func orderCommand(cmd *cobra.Command, act func(ctx context.Context, i *issuer.Issuer, domain string, f *orderFlags) (outcome string, err error)) *cobra.Command {
+func orderCommand(cmd *cobra.Command, act orderAction) *cobra.Command {
 	var f orderFlags
 	f.register(cmd)
 	cmd.Args = takes(1, 1)

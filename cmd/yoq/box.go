@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -27,12 +25,7 @@ type boxFlags struct {
 
 func (f *boxFlags) registerSettings(flags *pflag.FlagSet) {
 	flags.Func("allow", "Reach only these `targets`, between commas: domains, ranges, containers or host.yoq.internal", all(&f.Allow, box.ParseAllow))
-	flags.Func("backend", "Make the box with this OCI `runtime`, such as runsc (default yoq)", one(&f.Backend, func(name string) (string, error) {
-		if strings.Contains(name, "/") {
-			return filepath.Abs(name)
-		}
-		return name, nil
-	}))
+	flags.Func("backend", "Make the box with this OCI `runtime`, such as runsc (default yoq)", one(&f.Backend, box.ParseBackend))
 	flags.Func("cpus", "Make the box with this `number` of processors; 0 is no limit", one(&f.CPUs, box.ParseCPUs))
 	flags.Func("memory", "Make the box with this `size` of memory; 0 is no limit", one(&f.Memory, box.ParseMemory))
 	flags.FuncP("publish", "p", "Make the box with these `[host:]ports` on 127.0.0.1, between commas", all(&f.Ports, box.ParsePorts))
@@ -55,15 +48,21 @@ func (f *boxFlags) withBox(do func(context.Context, *box.Box, []string) error) f
 	})
 }
 
+// A boxAction has the order of a method of [box.Box], so that one can stand for it.
+type boxAction func(*box.Box, context.Context, engine.Container) error
+
 // onExisting makes a command for a box that exists. None of them reads the Yolofile.
-func (f *boxFlags) onExisting(use, summary string, do func(context.Context, *box.Box, engine.Container) error) *cobra.Command {
-	return &cobra.Command{Use: use, Short: summary, Args: takes(0, 0), RunE: f.withBox(func(ctx context.Context, b *box.Box, _ []string) error {
-		c, err := b.Container(ctx)
-		if err != nil {
-			return err
-		}
-		return do(ctx, b, c)
-	})}
+func (f *boxFlags) onExisting(use, summary string, do boxAction) *cobra.Command {
+	return &cobra.Command{
+		Use: use, Short: summary, Args: takes(0, 0),
+		RunE: f.withBox(func(ctx context.Context, b *box.Box, _ []string) error {
+			c, err := b.Container(ctx)
+			if err != nil {
+				return err
+			}
+			return do(b, ctx, c)
+		}),
+	}
 }
 
 func newBoxCommand() *cobra.Command {
@@ -91,21 +90,16 @@ func newBoxCommand() *cobra.Command {
 	f.registerEntry(cmd.Flags())
 	cmd.Flags().BoolVar(&f.Skip, "no-provision", false, "Run no provisioning script")
 	cmd.AddCommand(f.provisionCommand(), f.statusCommand(), f.exportCommand(), f.importCommand(),
-		f.onExisting("id", "Print the id of the box's container", func(_ context.Context, _ *box.Box, c engine.Container) error {
-			_, err := fmt.Println(c.ID)
-			return err
-		}),
+		f.onExisting("id", "Print the id of the box's container", printBoxID),
 		f.onExisting("logs", "Print the output of the box's last provisioning", printBoxLog),
-		f.onExisting("stop", "Stop the box, and keep its files", func(ctx context.Context, b *box.Box, c engine.Container) error { return b.Stop(ctx, c) }),
-		f.onExisting("rm", "Remove the box, but not the project's files", func(ctx context.Context, b *box.Box, c engine.Container) error { return b.Remove(ctx, c) }))
-	for _, one := range append(cmd.Commands(), cmd) {
-		one.Flags().StringVarP(&f.name, "name", "n", "", "The box's `name`, if not this directory's")
+		f.onExisting("stop", "Stop the box, and keep its files", (*box.Box).Stop),
+		f.onExisting("rm", "Remove the box, but not the project's files", (*box.Box).Remove))
+	for _, forOne := range append(cmd.Commands(), cmd) {
+		forOne.Flags().StringVarP(&f.name, "name", "n", "", "The box's `name`, if not this directory's")
 	}
 	cmd.AddCommand(
 		boxListing("ls", "List the boxes", view.Boxes, func(_ *engine.Engine, c engine.Container) view.Box { return view.BoxOf(c) }),
-		boxListing("du", "Show what each box has written outside its project", view.BoxSizes, func(e *engine.Engine, c engine.Container) view.BoxSize {
-			return view.BoxSize{Name: c.Name, Bytes: e.LayerSize(c.ID), Directory: c.Config.Box.Dir}
-		}),
+		boxListing("du", "Show what each box has written outside its project", view.BoxSizes, view.BoxSizeOf),
 		newBoxPruneCommand())
 	return cmd
 }
@@ -124,15 +118,21 @@ func (f *boxFlags) provisionCommand() *cobra.Command {
 }
 
 func (f *boxFlags) statusCommand() *cobra.Command {
-	cmd := f.onExisting("status", "Describe the box, and what it was kept from reaching", func(_ context.Context, b *box.Box, c engine.Container) error {
+	show := func(b *box.Box, _ context.Context, c engine.Container) error {
 		blocked, err := b.Blocked(c)
 		return errors.Join(view.BoxStatus(os.Stdout, f.json, view.BoxOf(c), blocked), err)
-	})
+	}
+	cmd := f.onExisting("status", "Describe the box, and what it was kept from reaching", show)
 	jsonFlag(cmd, &f.json)
 	return cmd
 }
 
-func printBoxLog(_ context.Context, b *box.Box, c engine.Container) error {
+func printBoxID(_ *box.Box, _ context.Context, c engine.Container) error {
+	_, err := fmt.Println(c.ID)
+	return err
+}
+
+func printBoxLog(b *box.Box, _ context.Context, c engine.Container) error {
 	log, err := os.ReadFile(b.Log(c))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -144,9 +144,10 @@ func printBoxLog(_ context.Context, b *box.Box, c engine.Container) error {
 
 func (f *boxFlags) exportCommand() *cobra.Command {
 	var output string
-	cmd := f.onExisting("export", "Write the box to an archive, for `yoq box import`", func(ctx context.Context, b *box.Box, _ engine.Container) error {
-		return writeArchive(ctx, output, b.Export)
-	})
+	cmd := &cobra.Command{
+		Use: "export", Short: "Write the box to an archive, for `yoq box import`", Args: takes(0, 0),
+		RunE: f.withBox(func(ctx context.Context, b *box.Box, _ []string) error { return writeArchive(ctx, output, b.Export) }),
+	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "Write to a `file`, not to stdout")
 	return cmd
 }
@@ -192,11 +193,7 @@ func newBoxPruneCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "prune", Short: "Remove the boxes whose directories are gone", Args: takes(0, 0),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
-			removed, err := box.Prune(ctx, e, stopped)
-			for _, name := range removed {
-				fmt.Println(name)
-			}
-			return err
+			return printNames(box.Prune(ctx, e, stopped))
 		}),
 	}
 	cmd.Flags().BoolVarP(&stopped, "all", "a", false, "Remove every stopped box too")

@@ -40,10 +40,8 @@ func (f *buildFlags) register(cmd *cobra.Command) {
 	flags.Func("ssh", "Offer an SSH agent: default, or `id=SOCKET`", addAgent(f.SSH))
 	flags.Func("network", "The `network` of RUN: default, none or host", one(&f.Network, oneOf("default", "bridge", "none", "host")))
 	flags.BoolVar(&f.NoCache, "no-cache", false, "Run every step again")
-	flags.Func("cache", "The `mode` of caching RUN: traced, by the files that it looked at, or strict, by all (default traced)", one(&f.StrictCache, func(s string) (bool, error) {
-		mode, err := oneOf("traced", "strict")(s)
-		return mode == "strict", err
-	}))
+	flags.Func("cache", "The `mode` of caching RUN: traced, by the files that it looked at, or strict, by all (default traced)",
+		one(&f.StrictCache, parseStrictCache))
 	flags.Func("cache-from", "Take cached steps from a `place`: an image name, or type=local,src=DIRECTORY", each(&f.CacheFrom, parseCacheLocation))
 	flags.Func("cache-to", "Keep the cached steps in a `place`: an image name, or type=local,dest=DIRECTORY", each(&f.CacheTo, parseCacheLocation))
 	flags.BoolVar(&f.Pull, "pull", false, "Ask the registry for newer base images")
@@ -57,7 +55,8 @@ func (f *buildFlags) register(cmd *cobra.Command) {
 }
 
 func (f *buildFlags) complete(args []string) error {
-	if f.Context = strings.Join(args, ""); f.File == "-" {
+	f.Context = strings.Join(args, "")
+	if f.File == "-" {
 		f.File = "/dev/stdin"
 	}
 	f.Args, f.Secrets = map[string]string{}, map[string][]byte{}
@@ -92,7 +91,8 @@ func newBuildCommand() *cobra.Command {
 			f.Transfer = pushing.Options("")
 			img, err := e.Build(ctx, f.BuildRequest)
 			pushing.Close()
-			switch display.Close(); {
+			display.Close()
+			switch {
 			case err != nil && ctx.Err() != nil:
 				return exitError{interruptedStatus, errors.New("interrupted; the finished steps are cached")}
 			case err != nil:

@@ -88,6 +88,11 @@ func addAgent(agents map[string]string) func(string) error {
 	}
 }
 
+func parseStrictCache(s string) (bool, error) {
+	mode, err := oneOf("traced", "strict")(s)
+	return mode == "strict", err
+}
+
 func parseCacheLocation(s string) (build.CacheLocation, error) {
 	fields := map[string]string{"type": "registry", "ref": s}
 	if container.IsPath(s) {

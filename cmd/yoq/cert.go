@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -136,7 +137,7 @@ func newCertResetCommand() *cobra.Command {
 		Use: "reset --force", Short: "Start afresh with the internal authority and the ACME accounts", Args: takes(0, 0), DisableFlagsInUseLine: true,
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
 			if !force {
-				return fmt.Errorf("services would fail to reach each other until they read their new certificates; pass --force, then restart them")
+				return errors.New("services would fail to reach each other until they read their new certificates; pass --force, then restart them")
 			}
 			return e.ResetAuthority(ctx)
 		}),

@@ -33,8 +33,9 @@ func newClusterCommand() *cobra.Command {
 			}
 			return err
 		})
-	remove := withServer(&cobra.Command{Use: "remove ID...", Aliases: []string{"rm"}, Short: "Take servers out of the cluster for good", Args: takes(1, unlimited)},
-		deleting("/cluster/servers"))
+	remove := withServer(&cobra.Command{
+		Use: "remove ID...", Aliases: []string{"rm"}, Short: "Take servers out of the cluster for good", Args: takes(1, unlimited),
+	}, deleting("/cluster/servers"))
 	return group("cluster", "Manage a cluster's servers", status, stepDown, remove, newLeaveCommand())
 }
 
@@ -50,13 +51,16 @@ func newNodesCommand() *cobra.Command {
 		})
 	jsonFlag(cmd, &json)
 	cmd.Flags().BoolVarP(&all, "all", "a", false, "Also list the servers' own, which run nothing")
-	cmd.AddCommand(
-		withServer(&cobra.Command{Use: "rm NODE...", Aliases: []string{"remove"}, Short: "Forget nodes that are empty or offline, and the volumes on them", Args: takes(1, unlimited)},
-			deleting("/agents")),
-		withServer(&cobra.Command{Use: "label NODE [KEY=VALUE...]", Short: "Replace a node's labels", Args: takes(1, unlimited)},
-			func(ctx context.Context, c *wire.Client, args []string) error {
-				return wire.Send(ctx, c, http.MethodPut, remote.Path("agents", args[0], "labels"), map[string]string{"labels": strings.Join(args[1:], ",")})
-			}))
+	remove := withServer(&cobra.Command{
+		Use: "rm NODE...", Aliases: []string{"remove"}, Short: "Forget nodes that are empty or offline, and the volumes on them",
+		Args: takes(1, unlimited),
+	}, deleting("/agents"))
+	relabel := withServer(&cobra.Command{Use: "label NODE [KEY=VALUE...]", Short: "Replace a node's labels", Args: takes(1, unlimited)},
+		func(ctx context.Context, c *wire.Client, args []string) error {
+			labels := map[string]string{"labels": strings.Join(args[1:], ",")}
+			return wire.Send(ctx, c, http.MethodPut, remote.Path("agents", args[0], "labels"), labels)
+		})
+	cmd.AddCommand(remove, relabel)
 	return cmd
 }
 
@@ -64,7 +68,10 @@ func newNodeDrainCommand() *cobra.Command {
 	var undo, await bool
 	cmd := withServer(&cobra.Command{Use: "drain [flags] NODE", Short: "Move a node's containers to others, and give it no more", Args: takes(1, 1)},
 		func(ctx context.Context, c *wire.Client, args []string) error {
-			method := map[bool]string{false: http.MethodPost, true: http.MethodDelete}[undo]
+			method := http.MethodPost
+			if undo {
+				method = http.MethodDelete
+			}
 			node, err := wire.Call[wire.Agent](ctx, c, method, remote.Path("agents", args[0], "drain"), wire.Nothing{})
 			if err == nil {
 				_, err = fmt.Println(node.ID, "is", node.Status)
@@ -88,7 +95,8 @@ func newUpgradeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return printChecks(json, survey.Preflight(), survey.Preflight())
+			checks := survey.Preflight()
+			return printChecks(json, checks, checks)
 		})
 	jsonFlag(preflight, &json)
 	return group("upgrade", "Prepare a cluster's upgrade", preflight)

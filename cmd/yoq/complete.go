@@ -74,7 +74,7 @@ func serviceNames(ctx context.Context, e *engine.Engine) (names []string) {
 	for _, c := range containers {
 		names = append(append(names, c.Name), c.Config.Aliases...)
 	}
-	return slices.Compact(slices.Sorted(slices.Values(names)))
+	return distinct(names)
 }
 
 func appNames(ctx context.Context, e *engine.Engine) []string {
@@ -84,7 +84,7 @@ func appNames(ctx context.Context, e *engine.Engine) []string {
 
 func workloadNames(ctx context.Context, e *engine.Engine) []string {
 	members, _ := e.DB().Members(ctx, "", "")
-	return slices.Compact(slices.Sorted(slices.Values(view.Map(members, func(c state.Container) string { return c.Config.Role.Name }))))
+	return distinct(view.Map(members, func(c state.Container) string { return c.Config.Role.Name }))
 }
 
 func andWorkloads(source nameSource) nameSource {
@@ -92,3 +92,5 @@ func andWorkloads(source nameSource) nameSource {
 		return append(source(ctx, e), workloadNames(ctx, e)...)
 	}
 }
+
+func distinct(names []string) []string { return slices.Compact(slices.Sorted(slices.Values(names))) }

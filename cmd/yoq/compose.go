@@ -55,21 +55,22 @@ func newComposePsCommand(source *sourceFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "ps [flags] [SERVICE...]", Short: "List the app's containers",
 		RunE: source.withProject(func(ctx context.Context, e *engine.Engine, m *app.Manager, name string, args []string) error {
+			if err := checkServices(ctx, m, name, args); err != nil {
+				return err
+			}
 			members, err := e.Members(ctx, name, "")
-			if err == nil {
-				err = checkServices(ctx, m, name, args)
+			if err != nil {
+				return err
 			}
 			members = slices.DeleteFunc(members, func(c engine.Container) bool {
 				return !all && !c.Active() || len(args) > 0 && !slices.Contains(args, c.Config.Role.Name)
 			})
 			slices.Reverse(members)
 			switch {
-			case err != nil:
-				return err
 			case json:
-				return view.JSON(os.Stdout, append([]view.Container{}, view.Map(members, view.NewContainer)...))
+				return view.JSON(os.Stdout, view.Map(members, view.NewContainer))
 			case services:
-				return printNames(slices.Compact(slices.Sorted(slices.Values(view.Map(members, func(c engine.Container) string { return c.Config.Role.Name })))), nil)
+				return printNames(distinct(view.Map(members, func(c engine.Container) string { return c.Config.Role.Name })), nil)
 			case quiet:
 				format = "{{.ID}}"
 			case format == "table":
@@ -132,7 +133,8 @@ func newComposeBuildCommand(source *sourceFlags) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "build [flags] [SERVICE...]", Short: "Build the app's images",
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
-			if options.Only, source.Wanted = args, args; pull {
+			options.Only, source.Wanted = args, args
+			if pull {
 				options.Pull = engine.PullAlways
 			}
 			loaded, err := source.load()
@@ -159,10 +161,10 @@ func newComposeConfigCommand(source *sourceFlags) *cobra.Command {
 			case err != nil || quiet:
 				return err
 			case services:
-				return printNames(slices.Sorted(slices.Values(slices.Concat(
+				return printNames(distinct(slices.Concat(
 					view.Map(loaded.Services, func(s manifest.Service) string { return s.Name }),
 					view.Map(loaded.Workers, func(w manifest.Worker) string { return w.Name }),
-					view.Map(loaded.Crons, func(c manifest.Cron) string { return c.Name })))), nil)
+					view.Map(loaded.Crons, func(c manifest.Cron) string { return c.Name }))), nil)
 			case volumes:
 				return printNames(view.Map(loaded.Volumes, func(v manifest.Volume) string { return v.Name }), nil)
 			}

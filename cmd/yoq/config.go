@@ -28,9 +28,10 @@ func newConfigCommand() *cobra.Command {
 func newConfigSetCommand() *cobra.Command {
 	var values, files []string
 	cmd := &cobra.Command{
-		Use: "set [flags] NAME [FILE]", Aliases: []string{"create"}, Short: "Store a new version of a config, and bring it to the services that follow it",
-		Long: "Store a new version of a config, and bring it to the services that follow it.\n\nWith no file, or -, it reads stdin.",
-		Args: takes(1, 2), ValidArgsFunction: completeFirst(configNames),
+		Use: "set [flags] NAME [FILE]", Aliases: []string{"create"},
+		Short: "Store a new version of a config, and bring it to the services that follow it",
+		Long:  "Store a new version of a config, and bring it to the services that follow it.\n\nWith no file, or -, it reads stdin.",
+		Args:  takes(1, 2), ValidArgsFunction: completeFirst(configNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			content, err := readConfig(values, append(files, args[1:]...))
 			if err != nil {
@@ -84,21 +85,28 @@ func readConfig(values, files []string) ([]byte, error) {
 // rollOutConfig takes the apps in turn, and stops at the first that the version does not suit.
 func rollOutConfig(ctx context.Context, m *app.Manager, ref container.ConfigRef) error {
 	behind, err := m.Behind(ctx, ref)
-	for i := 0; i < len(behind) && err == nil; i++ {
-		err = awaitRelease(ctx, m, false, func(ctx context.Context) (app.Release, error) {
-			r, err := m.RollOutConfig(ctx, behind[i], ref)
+	if err != nil {
+		return err
+	}
+	for _, name := range behind {
+		err := awaitRelease(ctx, m, false, func(ctx context.Context) (app.Release, error) {
+			r, err := m.RollOutConfig(ctx, name, ref)
 			if err != nil {
-				err = fmt.Errorf("%s is stored, but app %s does not have it: %w; set the config again to retry", ref, behind[i], err)
+				err = fmt.Errorf("%s is stored, but app %s does not have it: %w; set the config again to retry", ref, name, err)
 			}
 			return r, err
 		})
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func newConfigGetCommand() *cobra.Command {
 	return withServer(&cobra.Command{
-		Use: "get NAME[@VERSION]", Short: "Print a version of a config, by default the latest", Args: takes(1, 1), ValidArgsFunction: completeFirst(configNames),
+		Use: "get NAME[@VERSION]", Short: "Print a version of a config, by default the latest",
+		Args: takes(1, 1), ValidArgsFunction: completeFirst(configNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			ref, err := container.ParseConfigRef(args[0])
 			if err != nil {

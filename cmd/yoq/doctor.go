@@ -64,18 +64,23 @@ func checkManifest(files []string) []doctor.Check {
 	} else if err != nil {
 		return []doctor.Check{{Name: "manifest", Status: doctor.Fail, Message: err.Error()}}
 	}
-	return append(as(doctor.Warn, loaded.Warnings), doctor.Check{Name: "manifest", Status: doctor.Pass, Message: loaded.App + " has " + countWorkloads(loaded.Snapshot)})
+	loads := doctor.Check{Name: "manifest", Status: doctor.Pass, Message: loaded.App + " has " + view.AppContent(loaded.Snapshot)}
+	return append(as(doctor.Warn, loaded.Warnings), loads)
 }
 
 func checkCluster(ctx context.Context, server string) []doctor.Check {
-	client, err := remote.Dial(server)
-	if err == nil {
-		survey, failure := remote.Survey(ctx, client)
-		if err = remote.Explain(failure); err == nil {
-			return survey.Checks()
-		}
+	unreachable := func(err error) []doctor.Check {
+		return []doctor.Check{{Name: "quorum", Status: doctor.Fail, Message: remote.Explain(err).Error()}}
 	}
-	return []doctor.Check{{Name: "quorum", Status: doctor.Fail, Message: err.Error()}}
+	client, err := remote.Dial(server)
+	if err != nil {
+		return unreachable(err)
+	}
+	survey, err := remote.Survey(ctx, client)
+	if err != nil {
+		return unreachable(err)
+	}
+	return survey.Checks()
 }
 
 // printChecks prints a document or else its checks, and fails if one of them has.

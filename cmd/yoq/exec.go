@@ -33,7 +33,8 @@ func (f *execFlags) register(flags *pflag.FlagSet, attended bool) {
 }
 
 func (f *execFlags) run(ctx context.Context, e *engine.Engine, ref string, command []string) (err error) {
-	if f.Args = command; f.Args[0] == "--" && len(f.Args) > 1 {
+	f.Args = command
+	if f.Args[0] == "--" && len(f.Args) > 1 {
 		f.Args = f.Args[1:]
 	}
 	if f.Env, err = f.env.read(); err != nil {

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -102,3 +103,11 @@ func parsePort(s string) (uint16, error) {
 }
 
 func jsonFlag(cmd *cobra.Command, json *bool) { cmd.Flags().BoolVar(json, "json", false, "Print JSON") }
+
+func parseRange(s string) (netip.Prefix, error) {
+	prefix, err := netip.ParsePrefix(s)
+	if err != nil {
+		return prefix, fmt.Errorf("%q is not a range; write one like 172.30.0.0/16", s)
+	}
+	return prefix, nil
+}

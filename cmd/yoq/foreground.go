@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -68,6 +69,14 @@ func (f *upFlags) attend(ctx context.Context, m *app.Manager, loaded *manifest.A
 		printError(err)
 	}
 
+	if err = f.awaitEnd(ctx, m, loaded.App, r); ctx.Err() != nil {
+		return true, nil
+	}
+	return true, err
+}
+
+// awaitEnd returns the status to exit with, once any of the groups of services that the flags name has ended.
+func (f *upFlags) awaitEnd(ctx context.Context, m *app.Manager, name string, r app.Release) error {
 	watched := [][]string{f.Only}
 	if f.exitFrom != "" {
 		watched = [][]string{{f.exitFrom}}
@@ -81,17 +90,14 @@ func (f *upFlags) attend(ctx context.Context, m *app.Manager, loaded *manifest.A
 	ended := make(chan error, len(watched))
 	for i, names := range watched {
 		go func() {
-			status, err := m.AwaitEnd(ctx, loaded.App, names)
-			if i == 0 && f.exitFrom == "" {
+			status, err := m.AwaitEnd(ctx, name, names)
+			if i == 0 && f.exitFrom == "" { // No one service's status stands for the whole app.
 				status = min(status, 1)
 			}
 			ended <- exitWith(status, err)
 		}()
 	}
-	if err = <-ended; ctx.Err() != nil {
-		return true, nil
-	}
-	return true, err
+	return <-ended
 }
 
 // develop keeps watching after a failure, since the next save may mend it.
@@ -99,14 +105,9 @@ func (f *upFlags) develop(ctx context.Context, m *app.Manager, loaded *manifest.
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	live := m.Live(loaded.App, f.Options)
-	say := func(service, message string) {
-		if service == "" {
-			service = loaded.App
-		}
-		console.Board{}.Say(service, message)
-	}
+	say := func(service, message string) { console.Board{}.Say(cmp.Or(service, loaded.App), message) }
 	var first sync.WaitGroup
-	err = dev.Run(ctx, loaded, func() (*manifest.App, error) { return manifest.Load(f.Source) }, live, func() {
+	applyFirst := func() {
 		first.Go(func() {
 			switch err := live.First(ctx, loaded); {
 			case errors.Is(err, app.ErrBusy):
@@ -118,8 +119,9 @@ func (f *upFlags) develop(ctx context.Context, m *app.Manager, loaded *manifest.
 				say("", "watching for changes")
 			}
 		})
-	}, say)
-	cancel(err)
+	}
+	reload := func() (*manifest.App, error) { return manifest.Load(f.Source) }
+	cancel(dev.Run(ctx, loaded, reload, live, applyFirst, say))
 	first.Wait()
 	return !errors.Is(context.Cause(ctx), app.ErrBusy), context.Cause(ctx)
 }

@@ -30,7 +30,8 @@ func newPullCommand() *cobra.Command {
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			progress := console.NewProgress(quiet)
 			pulled, err := e.Pull(ctx, args[0], progress.Options(platform))
-			if progress.Close(); err != nil {
+			progress.Close()
+			if err != nil {
 				return err
 			}
 			return printTransferred(pulled, quiet)
@@ -49,7 +50,8 @@ func newPushCommand() *cobra.Command {
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, args []string) error {
 			progress := console.NewProgress(quiet)
 			pushed, err := e.Push(ctx, args[0], args[len(args)-1], progress.Options(""))
-			if progress.Close(); err != nil {
+			progress.Close()
+			if err != nil {
 				return err
 			}
 			return printTransferred(pushed, quiet)

@@ -6,11 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -43,10 +41,14 @@ type initServerFlags struct {
 }
 
 func newInitServerCommand() *cobra.Command {
-	f := initServerFlags{id: 1, raftPort: wire.RaftPort, apiPort: wire.APIPort, peers: map[uint64]string{}, ranges: wire.DefaultRanges(), offlineAfter: 15 * time.Second}
+	f := initServerFlags{
+		id: 1, raftPort: wire.RaftPort, apiPort: wire.APIPort, peers: map[uint64]string{},
+		ranges: wire.DefaultRanges(), offlineAfter: 15 * time.Second,
+	}
 	cmd := &cobra.Command{
 		Use: "init-server [flags]", Short: "Run one of a cluster's servers", Args: takes(0, 0),
-		Long: "Run one of a cluster's servers, until Ctrl-C.\n\nServers that name each other in --peers found a cluster. One that names a server of\n" +
+		Long: "Run one of a cluster's servers, until Ctrl-C.\n\n" +
+			"Servers that name each other in --peers found a cluster. One that names a server of\n" +
 			"a running cluster is added to it. All need the same two tokens.",
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error { return f.run(ctx, e) }),
 	}
@@ -65,10 +67,11 @@ func newInitServerCommand() *cobra.Command {
 		}
 		return nil
 	})
-	flags.Func("node-range", "The `range` of the nodes' own addresses (default 10.40.0.0/24)", one(&f.ranges.Nodes, netip.ParsePrefix))
-	flags.Func("container-range", "The `range` that is cut into the nodes' subnets (default 10.42.0.0/16)", one(&f.ranges.Containers, netip.ParsePrefix))
+	flags.Func("node-range", "The `range` of the nodes' own addresses (default 10.40.0.0/24)", one(&f.ranges.Nodes, parseRange))
+	flags.Func("container-range", "The `range` that is cut into the nodes' subnets (default 10.42.0.0/16)",
+		one(&f.ranges.Containers, parseRange))
 	flags.IntVar(&f.ranges.SubnetBits, "subnet-bits", f.ranges.SubnetBits, "The prefix `length` of a node's subnet")
-	flags.Func("service-range", "The `range` of the services' addresses (default 10.43.0.0/16)", one(&f.ranges.Services, netip.ParsePrefix))
+	flags.Func("service-range", "The `range` of the services' addresses (default 10.43.0.0/16)", one(&f.ranges.Services, parseRange))
 	return cmd
 }
 
@@ -94,6 +97,19 @@ func (f *initServerFlags) addPeers(list string) error {
 	return nil
 }
 
+func (f *initServerFlags) findAPIToken(home string) (err error) {
+	f.apiToken = cmp.Or(f.apiToken, os.Getenv(remote.TokenVariable))
+	if f.apiToken != "" {
+		_, err = api.ParseToken(f.apiToken)
+		return err
+	}
+	f.apiToken, err = api.ReadToken(home)
+	if errors.Is(err, fs.ErrNotExist) {
+		return errors.New("a cluster needs an API token, the same on all its servers; pass --api-token, as from `openssl rand -hex 32`")
+	}
+	return err
+}
+
 // configure checks all that it can before anything is stored.
 func (f *initServerFlags) configure(e *engine.Engine, home string) (config cluster.Config, err error) {
 	if _, err := f.keys(); err != nil {
@@ -101,12 +117,7 @@ func (f *initServerFlags) configure(e *engine.Engine, home string) (config clust
 	} else if err := f.ranges.Validate(); err != nil {
 		return config, err
 	}
-	if f.apiToken = cmp.Or(f.apiToken, os.Getenv(remote.TokenVariable)); f.apiToken != "" {
-		_, err = api.ParseToken(f.apiToken)
-	} else if f.apiToken, err = api.ReadToken(home); errors.Is(err, fs.ErrNotExist) {
-		err = errors.New("a cluster needs an API token, the same on all its servers; pass --api-token, as from `openssl rand -hex 32`")
-	}
-	if err != nil {
+	if err := f.findAPIToken(home); err != nil {
 		return config, err
 	}
 	own, _, _ := net.SplitHostPort(f.peers[f.id]) // All servers may be given one list.
@@ -114,7 +125,11 @@ func (f *initServerFlags) configure(e *engine.Engine, home string) (config clust
 		f.Address = cmp.Or(f.Address, addr.String())
 	}
 	delete(f.peers, f.id)
-	if err := agent.Describe(&f.Registration, slices.Max(slices.AppendSeq([]string{""}, maps.Values(f.peers)))); err != nil {
+	var towards string // Any peer shows which address leads to the others; the same one at each start.
+	for _, peer := range f.peers {
+		towards = max(towards, peer)
+	}
+	if err := agent.Describe(&f.Registration, towards); err != nil {
 		return config, err
 	}
 	return cluster.Config{
@@ -177,7 +192,9 @@ func (f *initServerFlags) run(ctx context.Context, e *engine.Engine) error {
 func (f *initServerFlags) newNode(ctx context.Context, server *cluster.Server) (*agent.Agent, error) {
 	client := wire.NewClient(f.token, server.APIIdentity(), wire.WithPort("127.0.0.1", f.apiPort))
 	client.Header.Set(wire.ServerHeader, fmt.Sprint(f.id, " ", f.apiToken))
-	node, err := agent.New(agent.Config{Engine: server.Engine, Log: server.Log, Keys: server.Keys, Client: client, Registration: f.Registration, Patient: true})
+	node, err := agent.New(agent.Config{
+		Engine: server.Engine, Log: server.Log, Keys: server.Keys, Client: client, Registration: f.Registration, Patient: true,
+	})
 	if errors.Is(err, agent.ErrTaken) && f.Role == wire.RoleServer {
 		server.Log.Warn("this host is a node already, so this server is no hub and routes nothing")
 		return nil, nil

@@ -12,8 +12,10 @@ import (
 	"yoq/internal/engine"
 )
 
+type containerAction func(ctx context.Context, e *engine.Engine, ref string) error
+
 // containersCommand makes a command that acts on containers and prints their names.
-func containersCommand(name, summary string, which func(engine.Container) bool, act func(context.Context, *engine.Engine, string) error) *cobra.Command {
+func containersCommand(name, summary string, which func(engine.Container) bool, act containerAction) *cobra.Command {
 	return &cobra.Command{
 		Use: name + " [flags] CONTAINER...", Short: summary,
 		Args: takes(1, unlimited), ValidArgsFunction: complete(containerNames(which)),

@@ -21,14 +21,6 @@ func newNetworkCommand() *cobra.Command {
 	return group("network", "Configure the bridge and the router", newNetworkConfigCommand())
 }
 
-func parseRange(s string) (netip.Prefix, error) {
-	prefix, err := netip.ParsePrefix(s)
-	if err != nil {
-		return prefix, fmt.Errorf("%q is not a range; write one like 172.30.0.0/16", s)
-	}
-	return prefix, nil
-}
-
 type networkConfig struct {
 	network.Settings
 	Proxy string `json:"http_proxy"`
@@ -62,7 +54,9 @@ func routerAddresses(apps *app.Manager, flags *pflag.FlagSet) (addrs router.Addr
 func newNetworkConfigCommand() *cobra.Command {
 	var given network.Settings
 	var json bool
-	cmd := &cobra.Command{Use: "config", Short: "Show or change the bridge's address ranges, the use of XDP, and where the router listens", Args: takes(0, 0)}
+	cmd := &cobra.Command{
+		Use: "config", Short: "Show or change the bridge's address ranges, the use of XDP, and where the router listens", Args: takes(0, 0),
+	}
 	cmd.RunE = withEngine(func(ctx context.Context, e *engine.Engine, _ []string) error {
 		s, err := e.NetworkSettings()
 		if err != nil {

@@ -29,10 +29,13 @@ type nodeFlags struct {
 }
 
 func (f *nodeFlags) register(flags *pflag.FlagSet, role wire.Role) {
-	f.Registration = wire.Registration{Role: role, Version: version, AgentAPIPort: wire.AgentPort, GossipPort: wire.GossipPort, WGListenPort: wire.WireGuardPort}
+	f.Registration = wire.Registration{
+		Role: role, Version: version, AgentAPIPort: wire.AgentPort, GossipPort: wire.GossipPort, WGListenPort: wire.WireGuardPort,
+	}
 	f.log.register(flags)
 	flags.StringVar(&f.token, "token", "", "The cluster's join `token` (default $YOQ_JOIN_TOKEN, which other users cannot see)")
-	flags.Func("role", fmt.Sprintf("The node's `role`: to run containers (agent), carry others' packets (server), or both (default %s)", role), one((*string)(&f.Role), oneOf("agent", "server", "both")))
+	flags.Func("role", fmt.Sprintf("The node's `role`: to run containers (agent), carry others' packets (server), or both (default %s)", role),
+		one((*string)(&f.Role), oneOf("agent", "server", "both")))
 	flags.Func("advertise", "The `address` at which the others reach this host (default the one that leads to them)", func(s string) error {
 		addr, err := container.ParseAddr(s)
 		f.Address = addr.String()
@@ -52,7 +55,8 @@ func (f *nodeFlags) register(flags *pflag.FlagSet, role wire.Role) {
 	})
 	flags.Func("memory", "The `size` of memory that apps may set aside (default all)", func(s string) error {
 		bytes, err := size.Parse(s)
-		if f.MemoryMB = bytes >> 20; err == nil && f.MemoryMB == 0 {
+		f.MemoryMB = bytes >> 20
+		if err == nil && f.MemoryMB == 0 {
 			err = fmt.Errorf("%s is less than 1 MiB; add a unit, as in 8g", s)
 		}
 		return err
@@ -84,7 +88,8 @@ func newJoinCommand() *cobra.Command {
 			if err := agent.Describe(&f.Registration, server); err != nil {
 				return err
 			}
-			a, err := agent.New(agent.Config{Engine: e, Log: f.log.logger(), Keys: keys, Client: wire.NewClient(f.token, keys.Member(), server), Registration: f.Registration})
+			client := wire.NewClient(f.token, keys.Member(), server)
+			a, err := agent.New(agent.Config{Engine: e, Log: f.log.logger(), Keys: keys, Client: client, Registration: f.Registration})
 			if err != nil {
 				return err
 			}

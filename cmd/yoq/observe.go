@@ -89,7 +89,8 @@ func newStatsCommand() *cobra.Command {
 				if !once && term.IsTerminal(unix.Stdout) {
 					_, _ = fmt.Print("\x1b[H\x1b[2J") // Clear the screen.
 				}
-				if err := view.Format(os.Stdout, f.template(view.StatsTable), &view.StatsHeader, view.Map(stats, view.Stats.Row)); err != nil || once {
+				err = view.Format(os.Stdout, f.template(view.StatsTable), &view.StatsHeader, view.Map(stats, view.Stats.Row))
+				if err != nil || once {
 					return err
 				}
 			}

@@ -57,7 +57,8 @@ func newRollbackCommand() *cobra.Command {
 	var id string
 	var json, print bool
 	cmd := &cobra.Command{
-		Use: "rollback [flags] [SERVICE | --app [APP]]", Short: "Apply an app's previous release again, or print a service's earlier settings", Args: takes(0, 1),
+		Use: "rollback [flags] [SERVICE | --app [APP]]", Args: takes(0, 1),
+		Short: "Apply an app's previous release again, or print a service's earlier settings",
 		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
 			name, service, err := which.subject(ctx, m, args)
 			if err != nil {

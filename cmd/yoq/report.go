@@ -14,7 +14,7 @@ import (
 
 // forEach acts on each argument in turn, and prints its line or its error. One
 // failure does not stop the rest.
-func forEach(args []string, act func(arg string) (line string, err error)) error {
+func forEach[T any](args []T, act func(arg T) (line string, err error)) error {
 	var failed error
 	for _, arg := range args {
 		if line, err := act(arg); err != nil {
@@ -29,21 +29,21 @@ func forEach(args []string, act func(arg string) (line string, err error)) error
 
 // forAll is forEach for acts that mostly wait: they run at once, and report in order.
 func forAll(args []string, act func(arg string) (line string, err error)) error {
-	lines, errs := make([]string, len(args)), make([]error, len(args))
+	type result struct {
+		line string
+		err  error
+	}
+	results := make([]result, len(args))
 	var group errgroup.Group
 	group.SetLimit(256)
 	for i, arg := range args {
 		group.Go(func() error {
-			lines[i], errs[i] = act(arg)
+			results[i].line, results[i].err = act(arg)
 			return nil
 		})
 	}
 	_ = group.Wait()
-	i := -1
-	return forEach(args, func(string) (string, error) {
-		i++
-		return lines[i], errs[i]
-	})
+	return forEach(results, func(r result) (string, error) { return r.line, r.err })
 }
 
 // unlessAbsent lets a forced removal of what is not there succeed quietly, as rm(1) does.

@@ -84,7 +84,9 @@ func containerCommands() []*cobra.Command {
 }
 
 func imageCommands() []*cobra.Command {
-	return []*cobra.Command{newBuildCommand(), newPullCommand(), newPushCommand(), newTagCommand(), newSaveCommand(), newLoadCommand(), newPruneCommand()}
+	return []*cobra.Command{
+		newBuildCommand(), newPullCommand(), newPushCommand(), newTagCommand(), newSaveCommand(), newLoadCommand(), newPruneCommand(),
+	}
 }
 
 func aliased(command *cobra.Command, aliases ...string) *cobra.Command {

@@ -69,7 +69,8 @@ func newCreateCommand() *cobra.Command {
 			progress := console.NewProgress(f.quiet)
 			f.Transfer = progress.Options(f.platform)
 			id, err := e.Create(ctx, f.Request)
-			if progress.Close(); err == nil {
+			progress.Close()
+			if err == nil {
 				_, err = fmt.Println(id)
 			}
 			return err

@@ -84,7 +84,8 @@ func (f *containerFlags) registerProcess(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&c.Groups, "group-add", nil, "Also join a `group`, by name or number")
 	flags.StringVarP(&c.WorkDir, "workdir", "w", "", "The working `directory`")
 	flags.Func("entrypoint", "Replace the image's entrypoint with this `program`", func(s string) error {
-		if c.Entrypoint = []string{}; s != "" {
+		c.Entrypoint = []string{} // Unlike nil, that replaces the image's.
+		if s != "" {
 			c.Entrypoint = []string{s}
 		}
 		return nil
@@ -103,9 +104,10 @@ func (f *containerFlags) registerProcess(flags *pflag.FlagSet) {
 	})
 	flags.Lookup("privileged").Hidden = true
 	flags.Func("userns", "With `keep-id`, run as your own uid and gid", func(mode string) error {
-		if c.KeepID = mode == "keep-id"; !c.KeepID {
+		if mode != "keep-id" {
 			return fmt.Errorf("unknown mode %q; the only one is keep-id", mode)
 		}
+		c.KeepID = true
 		return nil
 	})
 }
@@ -137,9 +139,11 @@ func (f *containerFlags) registerNetwork(flags *pflag.FlagSet) {
 func (f *containerFlags) registerStorage(flags *pflag.FlagSet) {
 	c := &f.Config
 	flags.FuncP("volume", "v", "Mount a host path or a volume: `[source:]target[:ro]`", each(&c.Mounts, container.ParseVolume))
-	flags.Func("mount", "Mount as -v does, or by `fields`: type=bind|volume|tmpfs,source=…,target=…[,readonly]", each(&c.Mounts, container.ParseMount))
+	flags.Func("mount", "Mount as -v does, or by `fields`: type=bind|volume|tmpfs,source=…,target=…[,readonly]",
+		each(&c.Mounts, container.ParseMount))
 	flags.Func("tmpfs", "Mount a tmpfs: `target[:options]`", each(&c.Mounts, container.ParseTmpfs))
-	flags.Func("secret", "Hand over a secret: `name`[,target=PATH][,uid=,gid=,mode=] as a file, or name,env=VARIABLE", each(&c.Secrets, container.ParseSecret))
+	flags.Func("secret", "Hand over a secret: `name`[,target=PATH][,uid=,gid=,mode=] as a file, or name,env=VARIABLE",
+		each(&c.Secrets, container.ParseSecret))
 	flags.BoolVar(&f.sensitive, "allow-sensitive-mount", false, "Allow mounting the host's system directories and yoq's state")
 	flags.Func("device", "Pass a host device in: `source[:target]`, or a CDI name", each(&c.Devices, container.ParseDevice))
 	flags.Func("gpus", "Give it GPUs: a `number`, all or device=ID,...; then model=NAME, or share=time or mps", one(&c.GPUs, gpu.ParseRequest))
@@ -152,7 +156,8 @@ func (f *containerFlags) registerLimits(flags *pflag.FlagSet) {
 	flags.FuncP("memory", "m", "Limit memory to `size`; 0 for no limit (default 512m)", one(&c.Limits.Memory, container.ParseMemory))
 	flags.Func("pids", "Limit the `number` of processes and threads; -1 for no limit (default 4096)", one(&c.Limits.Pids, container.ParsePids))
 	flags.Func("cpus", "Limit the `number` of processors; a fraction will do", one(&c.Limits.CPUs, container.ParseCPUs))
-	flags.Func("cpu-weight", "The share of a busy processor: a `weight` from 1 to 10000 (default 100)", one(&c.Limits.CPUWeight, container.ParseCPUWeight))
+	flags.Func("cpu-weight", "The share of a busy processor: a `weight` from 1 to 10000 (default 100)",
+		one(&c.Limits.CPUWeight, container.ParseCPUWeight))
 	flags.Func("ulimit", "Set a resource limit: `name=soft[:hard]`", each(&c.Ulimits, container.ParseUlimit))
 }
 

@@ -23,16 +23,18 @@ import (
 )
 
 func newSecretCommand() *cobra.Command {
+	remove := forSecrets("rm", "secret_delete", "Remove secrets that no container has", (*engine.Engine).RemoveSecret)
 	return group("secret", "Manage secrets",
 		newSecretSetCommand(), newSecretGetCommand(), newSecretListCommand(),
-		withServer(aliased(forSecrets("rm", "secret_delete", "Remove secrets that no container has", (*engine.Engine).RemoveSecret), "remove"), deleting("/v1/secrets")),
+		withServer(aliased(remove, "remove"), deleting("/v1/secrets")),
 		forSecrets("rotate", "secret_rotate", "Encrypt secrets afresh, with the same values", (*engine.Engine).RotateSecret))
 }
 
 func newSecretSetCommand() *cobra.Command {
 	var given, files []string
 	// The usual complaints quote the argument, which here may be the value.
-	misuse := errors.New("set takes a name and one value; write yoq secret set NAME [VALUE], with quotes round a value that has spaces and -- before one that starts with -")
+	misuse := errors.New("set takes a name and one value; write yoq secret set NAME [VALUE], " +
+		"with quotes round a value that has spaces and -- before one that starts with -")
 	cmd := &cobra.Command{
 		Use: "set [flags] NAME [VALUE]", Short: "Create a secret, or give it a new value",
 		Long: "Create a secret, or give it a new value, also in the files of running containers.\n\n" +

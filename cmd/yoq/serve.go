@@ -17,6 +17,7 @@ import (
 
 	"yoq/internal/api"
 	"yoq/internal/app"
+	"yoq/internal/cluster/wire"
 	"yoq/internal/console"
 	"yoq/internal/container"
 	"yoq/internal/engine"
@@ -54,7 +55,7 @@ func (f logFlag) logger() *slog.Logger {
 }
 
 func newServeCommand() *cobra.Command {
-	f := serveFlags{port: 7700}
+	f := serveFlags{port: wire.APIPort}
 	cmd := &cobra.Command{
 		Use: "serve [flags]", Short: "Serve the HTTP API on 127.0.0.1", Args: takes(0, 0),
 		Long: "Serve the HTTP API on 127.0.0.1, until Ctrl-C.\n\n" +

@@ -66,7 +66,8 @@ func parseScale(args []string) (ref string, replicas int, err error) {
 func newScaleCommand() *cobra.Command {
 	var within string
 	cmd := &cobra.Command{
-		Use: "scale [flags] SERVICE REPLICAS", Short: "Change a service's number of replicas", Args: takes(1, 2), ValidArgsFunction: completeFirst(workloadNames),
+		Use: "scale [flags] SERVICE REPLICAS", Short: "Change a service's number of replicas",
+		Args: takes(1, 2), ValidArgsFunction: completeFirst(workloadNames),
 		RunE: withApps(func(ctx context.Context, m *app.Manager, args []string) error {
 			ref, replicas, err := parseScale(args)
 			if err != nil {

@@ -39,9 +39,11 @@ func newStatusCommand() *cobra.Command {
 				return err
 			}
 			backups, err := m.BackupStatuses(ctx, args, verbose)
-			if statuses = append(statuses, backups...); err != nil {
+			if err != nil {
 				return err
-			} else if json {
+			}
+			statuses = append(statuses, backups...)
+			if json {
 				return view.JSON(os.Stdout, view.NewStatuses(statuses, verbose))
 			}
 			return view.Statuses(os.Stdout, statuses, verbose)
@@ -72,7 +74,8 @@ func newAppsCommand() *cobra.Command {
 			is := func(words ...string) bool {
 				return slices.Contains(words, string(s.Status)) || slices.Contains(words, s.State)
 			}
-			return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !is("failed", "partially_failed", "blocked", "degraded")
+			hasFailed := is("failed", "partially_failed", "blocked", "degraded")
+			return status != "" && !is(status) || inProgress && !s.Status.Unfinished() || failed && !hasFailed
 		}))
 	}
 	cmd := &cobra.Command{
@@ -87,7 +90,8 @@ func newAppsCommand() *cobra.Command {
 	}
 	jsonFlag(cmd, &json)
 	cmd.Flags().Func("status", "Only those whose release or rollout has this `status`", one(&status, oneOf(
-		"pending", "in_progress", "completed", "partially_failed", "failed", "rolled_back", "superseded", "starting", "rolling", "stable", "blocked", "degraded")))
+		"pending", "in_progress", "completed", "partially_failed", "failed", "rolled_back", "superseded",
+		"starting", "rolling", "stable", "blocked", "degraded")))
 	cmd.Flags().BoolVar(&failed, "failed", false, "Only those that have failed or are blocked")
 	cmd.Flags().BoolVar(&inProgress, "in-progress", false, "Only those with a rollout under way")
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, _ []string) error {
@@ -109,7 +113,8 @@ func printRemoteStatus(ctx context.Context, c *wire.Client, which appFlag, args 
 			return printAppStatus(s, json, err)
 		}
 	}
-	statuses, err := wire.Get[[]view.Status](ctx, c, "/v1/status?"+url.Values{"mode": {"containers"}, "all": {fmt.Sprint(verbose)}, "app": args}.Encode())
+	query := url.Values{"mode": {"containers"}, "all": {fmt.Sprint(verbose)}, "app": args}
+	statuses, err := wire.Get[[]view.Status](ctx, c, "/v1/status?"+query.Encode())
 	if err != nil {
 		return err
 	} else if !json {

@@ -40,7 +40,8 @@ func newInfoCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if s.Version = version; json {
+			s.Version = version
+			if json {
 				return view.JSON(os.Stdout, s)
 			}
 			return view.Table(os.Stdout, [][]string{

@@ -53,7 +53,8 @@ func newTokenCreateCommand() *cobra.Command {
 	cmd.Flags().Func("ttl", "Let it expire after this `time`, such as 30d (default never)", one(&ttl, api.ParseTTL))
 	jsonFlag(cmd, &json)
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
-		return print(wire.Call[view.SecretToken](ctx, c, http.MethodPost, "/v1/tokens", api.TokenRequest{Name: args[0], Scopes: scopes, TTL: int64(ttl.Seconds())}))
+		asked := api.TokenRequest{Name: args[0], Scopes: scopes, TTL: int64(ttl.Seconds())}
+		return print(wire.Call[view.SecretToken](ctx, c, http.MethodPost, "/v1/tokens", asked))
 	})
 }
 

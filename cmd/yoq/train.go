@@ -44,16 +44,18 @@ func newTrainCommand() *cobra.Command {
 			return m.ControlJob(ctx, owner, name, change)
 		}
 	}
-	start := f.command("start", "Start a job's ranks, from its latest checkpoint if it has one", func(ctx context.Context, m *app.Manager, _, name string) (app.Job, error) {
-		loaded, err := f.load()
-		if err != nil {
-			return app.Job{}, err
-		}
-		return m.StartJob(ctx, loaded, name, options)
-	})
+	start := f.command("start", "Start a job's ranks, from its latest checkpoint if it has one",
+		func(ctx context.Context, m *app.Manager, _, name string) (app.Job, error) {
+			loaded, err := f.load()
+			if err != nil {
+				return app.Job{}, err
+			}
+			return m.StartJob(ctx, loaded, name, options)
+		})
 	start.Flags().BoolVar(&options.Sensitive, "allow-sensitive-mount", false, "Allow mounting the host's system directories and yoq's state")
 	start.MarkFlagsMutuallyExclusive("server", "allow-sensitive-mount")
-	scale := f.command("scale", "Restart a job with more or fewer ranks", control(func(j *app.Job) error { return j.ScaleTo(f.scale.GPUs, f.scale.Ranks) }))
+	scale := f.command("scale", "Restart a job with more or fewer ranks",
+		control(func(j *app.Job) error { return j.ScaleTo(f.scale.GPUs, f.scale.Ranks) }))
 	scale.Flags().IntVar(&f.scale.GPUs, "gpus", 0, "The `number` of GPUs of all ranks")
 	scale.Flags().IntVar(&f.scale.Ranks, "ranks", 0, "The `number` of ranks")
 	return group("train", "Run distributed training jobs", start,
@@ -71,7 +73,9 @@ func (f *trainFlags) command(verb, summary string, act jobAction) *cobra.Command
 	show := func(j view.Job, err error) error {
 		if err != nil {
 			return err
-		} else if err = j.Print(os.Stdout, f.json); j.State == training.Failed && verb != "status" && verb != "stop" {
+		}
+		err = j.Print(os.Stdout, f.json)
+		if j.State == training.Failed && verb != "status" && verb != "stop" {
 			return errors.New(j.Message)
 		}
 		return err
@@ -94,12 +98,14 @@ func (f *trainFlags) command(verb, summary string, act jobAction) *cobra.Command
 	jsonFlag(cmd, &f.json)
 	return withServer(cmd, func(ctx context.Context, c *wire.Client, args []string) error {
 		owner, err := f.remoteOwner()
-		if path := remote.Path("apps", owner, "training", args[0], verb); err == nil && verb == "status" {
-			return show(wire.Get[view.Job](ctx, c, path))
-		} else if err == nil {
-			return show(wire.Call[view.Job](ctx, c, http.MethodPost, path, f.scale))
+		if err != nil {
+			return err
 		}
-		return err
+		path := remote.Path("apps", owner, "training", args[0], verb)
+		if verb == "status" {
+			return show(wire.Get[view.Job](ctx, c, path))
+		}
+		return show(wire.Call[view.Job](ctx, c, http.MethodPost, path, f.scale))
 	})
 }
 
@@ -113,7 +119,11 @@ func (f *trainFlags) logsCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return m.JobLogs(ctx, owner, args[0], map[bool]int{false: int(rank), true: app.Setup}[setup], engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
+			whose := int(rank)
+			if setup {
+				whose = app.Setup
+			}
+			return m.JobLogs(ctx, owner, args[0], whose, engine.LogOptions{Tail: -1}, func(r runtime.Record) error {
 				_, err := os.Stdout.Write(r.Data)
 				return err
 			})
@@ -128,7 +138,11 @@ func (f *trainFlags) logsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		body, err := c.Open(ctx, http.MethodGet, remote.Path("apps", owner, "training", args[0], "logs")+"?rank="+map[bool]string{false: fmt.Sprint(rank), true: "setup"}[setup], nil)
+		whose := fmt.Sprint(rank)
+		if setup {
+			whose = "setup"
+		}
+		body, err := c.Open(ctx, http.MethodGet, remote.Path("apps", owner, "training", args[0], "logs")+"?rank="+whose, nil)
 		if err != nil {
 			return err
 		}

@@ -1,11 +1,9 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -36,7 +34,7 @@ func newValidateCommand() *cobra.Command {
 			if json {
 				return view.JSON(os.Stdout, app.Snapshot)
 			} else if !quiet {
-				_, err = fmt.Printf("%s is valid: %s\n", app.App, countWorkloads(app.Snapshot))
+				_, err = fmt.Printf("%s is valid: %s\n", app.App, view.AppContent(app.Snapshot))
 			}
 			return err
 		},
@@ -47,20 +45,4 @@ func newValidateCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&schema, "schema", false, "Print the JSON Schema of a manifest, for editors")
 	cmd.MarkFlagsMutuallyExclusive("json", "schema")
 	return cmd
-}
-
-func countWorkloads(s manifest.Snapshot) string {
-	var counts []string
-	count := func(n int, noun string) {
-		if n == 1 {
-			counts = append(counts, "1 "+noun)
-		} else if n > 1 {
-			counts = append(counts, fmt.Sprintf("%d %ss", n, noun))
-		}
-	}
-	count(len(s.Services), "service")
-	count(len(s.Workers), "worker")
-	count(len(s.Crons), "cron")
-	count(len(s.TrainingJobs), "training job")
-	return cmp.Or(strings.Join(counts, ", "), "nothing to run")
 }

@@ -46,9 +46,10 @@ func newVolumeCreateCommand() *cobra.Command {
 	cmd.Flags().StringVarP(&driver, "driver", "d", "", "The `driver`: local (the default), host, nfs or parallel")
 	cmd.Flags().FuncP("opt", "o", "Set a driver's `key=value` option: path, and for nfs also server and options", func(s string) error {
 		key, value, found := strings.Cut(s, "=")
-		if options[key] = value; !found {
+		if !found {
 			return fmt.Errorf("option %q has no value; write key=value", s)
 		}
+		options[key] = value
 		return nil
 	})
 	return cmd

@@ -29,9 +29,10 @@ func newRunWorkerCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if mesh := app.IsMesh(loaded, args[0]); mesh && interactive {
-				return errors.New("the ranks of a gpu_mesh take no input; drop -i")
-			} else if mesh {
+			if app.IsMesh(loaded, args[0]) {
+				if interactive {
+					return errors.New("the ranks of a gpu_mesh take no input; drop -i")
+				}
 				ctx, _ = console.Interrupts(ctx)
 				return exitWith(m.RunToEnd(ctx, loaded, args[0], args[1:], options, os.Stdout))
 			}

@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"yoq/internal/console"
-	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/internal/state"
 )
@@ -40,7 +39,7 @@ func (b *Box) Export(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	box := c.Config.Box
-	label, err := json.Marshal(exported{c.Config.Image, box.Description, filepath.Base(cmp.Or(box.Backend, container.OwnBackend)), box.Allow, box.Provisioned})
+	label, err := json.Marshal(exported{c.Config.Image, box.Description, filepath.Base(box.Runtime()), box.Allow, box.Provisioned})
 	if err != nil {
 		return err
 	}
@@ -72,7 +71,8 @@ func (b *Box) Import(ctx context.Context, r io.Reader, asked Settings) (c engine
 	defer lease.Close()
 	progress := console.NewProgress(b.board.Quiet)
 	loaded, err := lease.Load(ctx, r, progress.Options("")) // No name in it is taken over.
-	if progress.Close(); err != nil || len(loaded) != 1 {
+	progress.Close()
+	if err != nil || len(loaded) != 1 {
 		return c, cmp.Or(err, errNoBox)
 	}
 	img, err := lease.Image(loaded[0].Digest)
@@ -94,7 +94,8 @@ func (b *Box) carried(from exported, asked Settings) (s Settings, err error) {
 	if s.Image, err = ParseImage(from.Image); err != nil {
 		return s, errNoBox
 	}
-	if s.Description = from.Description; asked.Backend == "" {
+	s.Description = from.Description
+	if asked.Backend == "" {
 		s.Backend = trustedBackend(from.Backend, b.board.Warn)
 	}
 	// Dropped, the list would open the internet; and taken, it could open this host.

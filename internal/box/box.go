@@ -78,7 +78,8 @@ func (b *Box) Container(ctx context.Context) (engine.Container, error) {
 // lock keeps two from making or provisioning the box at once. It comes before the engine's locks.
 func (b *Box) lock() (*os.File, error) {
 	locks, n := b.engine.Locks("box", b.Name)
-	defer time.AfterFunc(2*time.Second, func() { b.board.Say(b.Name, "waiting for another command to set it up") }).Stop()
+	hint := time.AfterFunc(2*time.Second, func() { b.board.Say(b.Name, "waiting for another command to set it up") })
+	defer hint.Stop()
 	return locks.Take(n)
 }
 
@@ -146,16 +147,20 @@ func (b *Box) create(ctx context.Context, s Settings, file yolofile, provisioned
 	if s.Backend != container.OwnBackend {
 		config.Box.Backend = s.Backend
 	}
-	// Rootless, root is the user.
-	config.Image, config.User, config.WorkDir, config.StopSignal = s.Image, "0", workDir, "SIGTERM"
+	config.Image, config.Ports = s.Image, s.Ports
+	config.User = "0" // Rootless, root is the user.
+	config.WorkDir = workDir
+	config.StopSignal = "SIGTERM"
 	config.Mounts = []container.Mount{{Type: container.BindMount, Source: b.dir, Target: workDir}}
-	config.Capabilities, config.Limits, config.Ports = container.DockerCapabilities(), container.Limits{Memory: s.Memory, CPUs: *s.CPUs}, s.Ports
+	config.Capabilities = container.DockerCapabilities()
+	config.Limits = container.Limits{Memory: s.Memory, CPUs: *s.CPUs}
 	if _, err := b.backend(config.Box); err != nil {
 		return c, err
 	}
 	transfer, done := b.board.Pulling()
 	_, err := b.engine.Create(ctx, engine.Request{Name: b.Name, Config: config, Digest: from, Transfer: transfer(s.Image)})
-	if done(); err == nil {
+	done()
+	if err == nil {
 		c, err = b.Container(ctx)
 	}
 	if err != nil {

@@ -50,7 +50,9 @@ func (o ociRuntime) command(c engine.Container, args ...string) *exec.Cmd {
 	flags := slices.DeleteFunc([]string{"--root", o.file(c, "state"), o.flag}, func(flag string) bool { return flag == "" })
 	cmd := exec.Command(o.path, append(flags, args...)...)
 	// What stays behind in the box may keep the streams open.
-	cmd.Dir, cmd.WaitDelay, cmd.SysProcAttr = o.file(c, ""), 200*time.Millisecond, &syscall.SysProcAttr{Setsid: true}
+	cmd.WaitDelay = 200 * time.Millisecond
+	cmd.Dir = o.file(c, "")
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	return cmd
 }
 
@@ -160,7 +162,8 @@ func (o ociRuntime) describe(c engine.Container, asked command) (path string, _ 
 func connect(cmd *exec.Cmd, asked command) error {
 	switch {
 	case asked.terminal:
-		cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr.Setsid = os.Stdin, os.Stdout, os.Stderr, false
+		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+		cmd.SysProcAttr.Setsid = false
 	case asked.output != nil:
 		cmd.Stdout, cmd.Stderr = asked.output, asked.output
 	default:

@@ -72,32 +72,42 @@ func builtInScript(name string) script {
 	return script{name: name, shell: "sh", text: string(common) + string(own)}
 }
 
-// scripts returns the project's, and then the agent's.
-func (p Provisioning) scripts(dir string, file yolofile) (scripts []script, _ error) {
-	if p.Skip {
-		return nil, nil
-	}
+// projectScript returns none if nothing asks for one.
+func (p Provisioning) projectScript(dir string, file yolofile) ([]script, error) {
+	detect := p.Provisioner == "" && !file.exists
 	exists := func(name string) bool {
 		_, err := os.Lstat(filepath.Join(dir, name))
 		return err == nil
 	}
 	for _, language := range languages {
-		if p.Provisioner == language.name || p.Provisioner == "" && !file.exists && slices.ContainsFunc(language.marks, exists) {
-			scripts = []script{builtInScript(language.name)}
-			break
+		if p.Provisioner == language.name || detect && slices.ContainsFunc(language.marks, exists) {
+			return []script{builtInScript(language.name)}, nil
 		}
 	}
-	if scripts == nil && p.Provisioner != "" {
+	switch {
+	case p.Provisioner != "":
 		text, err := readProvisioner(dir, p.Provisioner)
 		if err != nil {
 			return nil, fmt.Errorf("--provisioner: %w; give a script, or go, rust, ruby, android, node or python", err)
 		}
-		scripts = []script{{name: "script " + strings.ToValidUTF8(filepath.Base(p.Provisioner), "?"), shell: "bash", text: text}}
-	} else if scripts == nil && strings.TrimSpace(file.script) != "" {
-		scripts = []script{{yolofileName, "bash", file.script, file.offset}}
+		return []script{{name: "script " + strings.ToValidUTF8(filepath.Base(p.Provisioner), "?"), shell: "bash", text: text}}, nil
+	case strings.TrimSpace(file.script) != "":
+		return []script{{yolofileName, "bash", file.script, file.offset}}, nil
 	}
-	if p.Agent = cmp.Or(p.Agent, file.agent); p.Agent != "" && p.Agent != noAgent {
-		scripts = append(scripts, builtInScript(p.Agent))
+	return nil, nil
+}
+
+// scripts returns the project's, and then the agent's.
+func (p Provisioning) scripts(dir string, file yolofile) ([]script, error) {
+	if p.Skip {
+		return nil, nil
+	}
+	scripts, err := p.projectScript(dir, file)
+	if err != nil {
+		return nil, err
+	}
+	if agent := cmp.Or(p.Agent, file.agent, noAgent); agent != noAgent {
+		scripts = append(scripts, builtInScript(agent))
 	}
 	for _, s := range scripts {
 		if s.offset+len(s.text) > maxScript || !utf8.ValidString(s.text) || strings.ContainsRune(s.text, 0) {
@@ -157,7 +167,8 @@ func (b *Box) provision(ctx context.Context, c engine.Container, scripts []scrip
 		if err != nil {
 			return err
 		} else if status != 0 {
-			return fmt.Errorf("provisioning with %s failed with status %d; it is tried again at the next entry, and --no-provision skips it", s.name, status)
+			return fmt.Errorf("provisioning with %s failed with status %d; it is tried again at the next entry, and --no-provision skips it",
+				s.name, status)
 		}
 		err = b.engine.UpdateBox(ctx, c.ID, func(box *container.Box) {
 			if box.Provisioned == nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,8 +25,12 @@ type Settings struct {
 }
 
 func (s Settings) or(other Settings) Settings {
-	s.Image, s.Backend, s.Description = cmp.Or(s.Image, other.Image), cmp.Or(s.Backend, other.Backend), cmp.Or(s.Description, other.Description)
-	if s.Memory, s.CPUs = cmp.Or(s.Memory, other.Memory), cmp.Or(s.CPUs, other.CPUs); s.Ports == nil {
+	s.Image = cmp.Or(s.Image, other.Image)
+	s.Backend = cmp.Or(s.Backend, other.Backend)
+	s.Description = cmp.Or(s.Description, other.Description)
+	s.Memory = cmp.Or(s.Memory, other.Memory)
+	s.CPUs = cmp.Or(s.CPUs, other.CPUs)
+	if s.Ports == nil {
 		s.Ports = other.Ports
 	}
 	if s.Allow == nil {
@@ -35,7 +40,7 @@ func (s Settings) or(other Settings) Settings {
 }
 
 func settingsOf(c container.Config) Settings {
-	return Settings{c.Image, cmp.Or(c.Box.Backend, container.OwnBackend), c.Box.Description, c.Limits.Memory, &c.Limits.CPUs, c.Ports, c.Box.Allow}
+	return Settings{c.Image, c.Box.Runtime(), c.Box.Description, c.Limits.Memory, &c.Limits.CPUs, c.Ports, c.Box.Allow}
 }
 
 // differences names those of s that a box was not made with.
@@ -63,6 +68,14 @@ func ParseImage(name string) (string, error) {
 	return name, err
 }
 
+// ParseBackend takes a runtime's name or path. The box will be entered from other directories too.
+func ParseBackend(name string) (string, error) {
+	if strings.Contains(name, "/") {
+		return filepath.Abs(name)
+	}
+	return name, nil
+}
+
 // ParseCPUs parses a number of processors; 0 is no limit.
 func ParseCPUs(text string) (*float64, error) {
 	if n, err := strconv.ParseFloat(text, 64); err == nil && n == 0 {
@@ -82,6 +95,7 @@ func ParseMemory(text string) (int64, error) {
 
 // ParsePorts parses "[HOST:]PORT" between commas. They listen on loopback.
 func ParsePorts(list string) (ports []network.Port, _ error) {
+	loopback := netip.AddrFrom4([4]byte{127, 0, 0, 1})
 	for entry := range strings.SplitSeq(list, ",") {
 		outer, inner, remapped := strings.Cut(strings.TrimSpace(entry), ":")
 		if !remapped {
@@ -92,7 +106,7 @@ func ParsePorts(list string) (ports []network.Port, _ error) {
 		if hostErr != nil || portErr != nil || host == 0 || port == 0 {
 			return nil, fmt.Errorf("bad port %.40q; write PORT or HOST_PORT:PORT, which listens on 127.0.0.1", strings.TrimSpace(entry))
 		}
-		ports = append(ports, network.Port{HostIP: netip.AddrFrom4([4]byte{127, 0, 0, 1}), Host: uint16(host), Container: uint16(port), Protocol: network.TCP})
+		ports = append(ports, network.Port{HostIP: loopback, Host: uint16(host), Container: uint16(port), Protocol: network.TCP})
 	}
 	return ports, nil
 }

@@ -61,7 +61,9 @@ func parseYolofile(text string, warn func(string)) (f yolofile, _ error) {
 	}
 	var block []string
 	for line := range strings.Lines(text) {
-		if f.script, f.offset = f.script[len(line):], f.offset+1; f.offset > 1 && isFence(line) {
+		f.script = f.script[len(line):]
+		f.offset++
+		if f.offset > 1 && isFence(line) {
 			f.frontMatter = hash(strings.Join(block, "\n"))
 			err := f.parseBlock(block, warn)
 			return f, err
@@ -114,6 +116,7 @@ func trustedBackend(name string, warn func(string)) string {
 	if _, known := knownRuntimes[name]; known || name == container.OwnBackend {
 		return name
 	}
-	warn(fmt.Sprintf("%.40q is not a backend that yoq knows, and has no effect; the default shares the host's kernel, and --backend chooses another", name))
+	warn(fmt.Sprintf("%.40q is not a backend that yoq knows, and has no effect; "+
+		"the default shares the host's kernel, and --backend chooses another", name))
 	return ""
 }

@@ -1,9 +1,9 @@
 package console
 
 import (
-	"bytes"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -19,10 +19,11 @@ type Board struct{ Quiet bool }
 
 // Say prints a line about a container, a workload or an app.
 func (b Board) Say(subject, message string) {
-	for line := range bytes.Lines([]byte(message)) {
-		if !b.Quiet {
-			_, _ = fmt.Fprintln(os.Stderr, view.Printable(subject+": "+string(bytes.TrimSuffix(line, []byte{'\n'}))))
-		}
+	if b.Quiet {
+		return
+	}
+	for line := range strings.Lines(message) {
+		_, _ = fmt.Fprintln(os.Stderr, view.Printable(subject+": "+strings.TrimSuffix(line, "\n")))
 	}
 }
 

@@ -131,7 +131,8 @@ func (d *BuildDisplay) draw(lines ...string) {
 	for _, line := range lines {
 		fmt.Fprintln(&screen, line)
 	}
-	if d.drawn = 0; d.ticker != nil {
+	d.drawn = 0
+	if d.ticker != nil {
 		var live []string
 		for _, s := range d.running {
 			live = append(append(live, s.line("", time.Since(s.started))), s.indented(liveLines)...)

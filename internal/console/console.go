@@ -138,7 +138,8 @@ func (r *Relay) Run(ctx context.Context, a *engine.Attachment, options Options) 
 	// A pipe that closed would have ended a plain process, but a PID 1 ignores SIGPIPE.
 	var broken atomic.Bool
 	output := func(to io.Writer) io.Writer {
-		if to = cmp.Or(options.Output, to); !options.Owner {
+		to = cmp.Or(options.Output, to)
+		if !options.Owner {
 			return to
 		}
 		return untilBroken{to, func() {

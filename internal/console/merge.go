@@ -56,7 +56,9 @@ func (m *Merger) Print(from engine.Container, r runtime.Record) error {
 		if line == nil {
 			line = &unfinishedLine{name: SourceName(role.Kind, role.Name, role.Replica), at: r.Time}
 		}
-		if line.text, m.partial[key] = append(line.text, text...), line; text[len(text)-1] == '\n' || len(line.text) >= maxLine {
+		line.text = append(line.text, text...)
+		m.partial[key] = line
+		if text[len(text)-1] == '\n' || len(line.text) >= maxLine {
 			out = m.appendLine(out, line)
 			delete(m.partial, key)
 		}

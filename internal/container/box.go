@@ -1,5 +1,7 @@
 package container
 
+import "cmp"
+
 // Box marks a project's sandbox. Its first process is yoq's own and idle, and it
 // reaches neither the host nor other containers unless a rule names them.
 type Box struct {
@@ -18,3 +20,6 @@ type Box struct {
 
 // OwnBackend is what users call yoq's own runtime, which a [Box] stores as no backend.
 const OwnBackend = "yoq"
+
+// Runtime names the backend as users do.
+func (b *Box) Runtime() string { return cmp.Or(b.Backend, OwnBackend) }

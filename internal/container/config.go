@@ -106,7 +106,7 @@ func Defaults() Config {
 
 // Args returns the program and its arguments.
 func (c Config) Args() []string {
-	return append(c.Entrypoint[:len(c.Entrypoint):len(c.Entrypoint)], c.Command...)
+	return append(slices.Clip(c.Entrypoint), c.Command...)
 }
 
 // Validate refuses settings that contradict each other.

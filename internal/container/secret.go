@@ -62,7 +62,8 @@ func ParseSecret(text string) (Secret, error) {
 			s.GID, err = parseID(value)
 		case key == "mode":
 			mode, parseErr := strconv.ParseUint(value, 8, 9)
-			if s.Mode = uint32(mode); parseErr != nil || mode == 0 {
+			s.Mode = uint32(mode)
+			if parseErr != nil || mode == 0 {
 				err = fmt.Errorf("bad mode %q; give an octal one such as 0400", value)
 			}
 		default:

@@ -3,10 +3,8 @@ package doctor
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 
@@ -49,11 +47,7 @@ func Probe(dir string) error {
 
 // tryMounts runs [Probe] on the file system that the state is, or will be, on.
 func (m machine) tryMounts() (string, error) {
-	parent := m.StateDir
-	for _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) && parent != filepath.Dir(parent); _, err = os.Stat(parent) {
-		parent = filepath.Dir(parent)
-	}
-	dir, err := os.MkdirTemp(parent, ".yoq-probe")
+	dir, err := os.MkdirTemp(m.stateDisk(), ".yoq-probe")
 	if err != nil {
 		return "", err
 	}
@@ -92,7 +86,8 @@ func (m machine) build() finding {
 		return fail("a step cannot make its mounts ("+failure+")", mountRemedies[name])
 	}
 	if m.Rootless && unix.Access("/dev/net/tun", unix.R_OK|unix.W_OK) != nil {
-		return warn("steps run, but cannot reach the outside without /dev/net/tun", "build with --network host, or inside another container start that with --device /dev/net/tun")
+		return warn("steps run, but cannot reach the outside without /dev/net/tun",
+			"build with --network host, or inside another container start that with --device /dev/net/tun")
 	}
 	if !m.Rootless && !mayConfigureNetworks() {
 		return warn("steps run, but root cannot make the bridge without CAP_NET_ADMIN and CAP_SYS_ADMIN", "build with --network host")

@@ -3,21 +3,29 @@ package doctor
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
 
-func (m machine) diskSpace() finding {
-	// Before the first run, the directory will be made on its parent's disk.
-	var disk unix.Statfs_t
+// stateDisk returns the state directory or, before the first run, the closest one above it that exists.
+func (m machine) stateDisk() string {
 	dir := filepath.Clean(m.StateDir)
-	err := unix.Statfs(dir, &disk)
-	for errors.Is(err, unix.ENOENT) && dir != filepath.Dir(dir) {
+	for dir != filepath.Dir(dir) {
+		if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
 		dir = filepath.Dir(dir)
-		err = unix.Statfs(dir, &disk)
 	}
-	if err != nil {
+	return dir
+}
+
+func (m machine) diskSpace() finding {
+	var disk unix.Statfs_t
+	dir := m.stateDisk()
+	if err := unix.Statfs(dir, &disk); err != nil {
 		return unchecked(fmt.Errorf("%s: %w", dir, err), "point YOQ_HOME at a directory of your own")
 	}
 	return judgeDisk(m.StateDir, disk)

@@ -61,7 +61,8 @@ func (m machine) wireGuardModule() finding {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return unchecked(err, "run modprobe wireguard")
 	}
-	return warn("the kernel has no WireGuard, so a cluster would use the slower wireguard-go", "to avoid that, install a kernel built with CONFIG_WIREGUARD")
+	return warn("the kernel has no WireGuard, so a cluster would use the slower wireguard-go",
+		"to avoid that, install a kernel built with CONFIG_WIREGUARD")
 }
 
 func (m machine) ioUring() finding {

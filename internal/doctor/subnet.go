@@ -19,7 +19,7 @@ import (
 func (m machine) containerRange() netip.Prefix { return cmp.Or(m.Subnet, network.Subnet()) }
 
 func (m machine) serviceRange() netip.Prefix {
-	return cmp.Or(m.Services, netip.MustParsePrefix("10.43.0.0/16"))
+	return cmp.Or(m.Services, network.DefaultSettings().Services)
 }
 
 // uplinkRange is what pasta and slirp4netns take. It cannot be set.

@@ -46,7 +46,8 @@ func (m machine) judgeUserNamespaces(err error) finding {
 	case m.Rootless && is("kernel/unprivileged_userns_clone", "0"):
 		return fail(problem, "set the sysctl kernel.unprivileged_userns_clone to 1")
 	case m.Rootless && is("kernel/apparmor_restrict_unprivileged_userns", "1"):
-		return fail(problem, "load its AppArmor profile, with `sudo make install`, the .deb, or `sudo PREFIX/lib/yoq/apparmor-setup`, and run the installed yoq")
+		return fail(problem, "load its AppArmor profile, with `sudo make install`, the .deb, or `sudo PREFIX/lib/yoq/apparmor-setup`, "+
+			"and run the installed yoq")
 	}
 	return fail(problem, "run yoq outside any chroot or seccomp sandbox")
 }

@@ -10,6 +10,7 @@ import (
 
 	"yoq/internal/app"
 	"yoq/internal/engine"
+	"yoq/manifest"
 	"yoq/network"
 )
 
@@ -17,35 +18,37 @@ import (
 // and beneath it what is wrong.
 func Statuses(w io.Writer, statuses []app.Status, verbose bool) error {
 	rows := [][]string{{"APP", "NAME", "STATUS", "HEALTH", "REPLICAS", "CPU", "MEMORY", "UPTIME", "PORTS"}}
+	var notes []string
 	for _, s := range statuses {
-		row := []string{s.App, s.Name, s.Status, "-", fmt.Sprintf("%d/%d", s.Running, s.Desired), "-", "-", "-", portsOf(s.Containers)}
-		if s.Health != nil {
-			row[3] = string(*s.Health)
-		}
-		if s.Running > 0 {
-			row[5], row[6], row[7] = fmt.Sprintf("%.1f%%", s.CPUPercent), Memory(s.Memory), (time.Duration(s.Uptime) * time.Second).String()
-		} else if s.NextRun != 0 {
-			row[2] += ", next in " + time.Until(time.Unix(s.NextRun, 0)).Round(time.Second).String()
-		}
-		if rows = append(rows, row); verbose {
+		rows = append(rows, statusRow(s))
+		if verbose {
 			for _, c := range s.Containers {
 				rows = append(rows, []string{"", "  " + c.Name, describeStatus(c) + onNode(c), "", "", "", "", "", ""})
 			}
 		}
-	}
-	err := Table(w, rows)
-	for _, s := range statuses {
-		if s.Cause != "" && err == nil {
-			_, err = fmt.Fprintln(w, Printable(s.Name+": "+s.Cause))
+		if s.Cause != "" {
+			notes = append(notes, s.Name+": "+s.Cause)
 		}
 		for _, a := range s.Alerts {
-			if err == nil {
-				_, err = fmt.Fprintf(w, "%s: %s is firing (%s): %g, against a threshold of %g, for %s\n",
-					s.Name, a.Metric, a.Severity, *a.Current, a.Threshold, time.Since(time.Unix(a.FiredAt, 0)).Truncate(time.Second))
-			}
+			notes = append(notes, fmt.Sprintf("%s: %s is firing (%s): %g, against a threshold of %g, for %s",
+				s.Name, a.Metric, a.Severity, *a.Current, a.Threshold, time.Since(time.Unix(a.FiredAt, 0)).Truncate(time.Second)))
 		}
 	}
-	return err
+	if err := Table(w, rows); err != nil {
+		return err
+	}
+	return writeLines(w, notes)
+}
+
+func statusRow(s app.Status) []string {
+	status, cpu, memory, uptime := s.Status, "-", "-", "-"
+	if s.Running > 0 {
+		cpu, memory, uptime = fmt.Sprintf("%.1f%%", s.CPUPercent), Memory(s.Memory), (time.Duration(s.Uptime) * time.Second).String()
+	} else if s.NextRun != 0 {
+		status += ", next in " + time.Until(time.Unix(s.NextRun, 0)).Round(time.Second).String()
+	}
+	replicas := fmt.Sprintf("%d/%d", s.Running, s.Desired)
+	return []string{s.App, s.Name, status, orDash((*string)(s.Health)), replicas, cpu, memory, uptime, portsOf(s.Containers)}
 }
 
 func onNode(c engine.Container) string {
@@ -84,12 +87,12 @@ type Status struct {
 
 // NewStatuses returns the JSON form of statuses, with their containers if verbose.
 func NewStatuses(statuses []app.Status, verbose bool) []Status {
-	return orEmpty(Map(statuses, func(s app.Status) Status {
+	return Map(statuses, func(s app.Status) Status {
 		if !verbose {
 			s.Containers = nil
 		}
 		return Status{s, Map(s.Containers, NewContainer)}
-	}))
+	})
 }
 
 // Diff writes what an apply would change.
@@ -103,6 +106,22 @@ func Diff(w io.Writer, d app.Diff) error {
 		}
 		text.WriteByte('\n')
 	}
-	_, err := fmt.Fprintf(w, "%s%s: %d to add, %d to change, %d to remove\n", &text, d.App, d.Summary["create"], d.Summary["update"], d.Summary["delete"])
+	_, err := fmt.Fprintf(w, "%s%s: %d to add, %d to change, %d to remove\n",
+		&text, d.App, d.Summary["create"], d.Summary["update"], d.Summary["delete"])
 	return err
+}
+
+// AppContent counts an app's workloads.
+func AppContent(s manifest.Snapshot) string {
+	var counts []string
+	add := func(n int, noun string) {
+		if n > 0 {
+			counts = append(counts, count(n, noun))
+		}
+	}
+	add(len(s.Services), "service")
+	add(len(s.Workers), "worker")
+	add(len(s.Crons), "cron")
+	add(len(s.TrainingJobs), "training job")
+	return cmp.Or(strings.Join(counts, ", "), "nothing to run")
 }

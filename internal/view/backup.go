@@ -3,20 +3,14 @@ package view
 import (
 	"fmt"
 	"io"
-	"strings"
 
 	"yoq/internal/backup"
 )
 
 // BackupContent counts what a backup has.
 func BackupContent(b *backup.Backup) string {
-	count := func(n int, noun string) string {
-		if n != 1 {
-			noun += "s"
-		}
-		return fmt.Sprint(n, " ", noun)
-	}
-	return fmt.Sprintf("%s, %s, %s and %s", count(b.Apps, "app"), count(b.Containers, "container"), count(b.Volumes, "volume"), count(b.Secrets, "secret"))
+	return fmt.Sprintf("%s, %s, %s and %s",
+		count(b.Apps, "app"), count(b.Containers, "container"), count(b.Volumes, "volume"), count(b.Secrets, "secret"))
 }
 
 // Restored writes what a restore has done, and what it leaves to the user.
@@ -42,6 +36,5 @@ func Restored(w io.Writer, b *backup.Backup, o backup.Outcome) error {
 	list("Containers that the backup lacks; their files stay until `yoq prune`", o.ForgottenContainers)
 	list("Volumes that the backup lacks; their files stay, and `yoq volume create NAME` takes them up", o.ForgottenVolumes)
 	lines = append(lines, "", "A backup holds no images, volumes' files or S3 objects. `yoq boot` starts the apps, and `yoq start` other containers.")
-	_, err := fmt.Fprintln(w, strings.Join(Map(lines, Printable), "\n"))
-	return err
+	return writeLines(w, lines)
 }

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"yoq/internal/container"
 	"yoq/internal/engine"
 	"yoq/network"
 )
@@ -31,8 +30,9 @@ type Box struct {
 func BoxOf(c engine.Container) Box {
 	box := c.Config.Box
 	return Box{
-		c.Name, c.ID, c.Status, box.Dir, c.Config.Image, cmp.Or(box.Backend, container.OwnBackend), box.Description, Map(c.Config.Ports, network.Port.String),
-		append([]string{}, box.Allow...), append([]string{}, slices.Sorted(maps.Keys(box.Provisioned))...),
+		Name: c.Name, ID: c.ID, Status: c.Status, Directory: box.Dir, Image: c.Config.Image, Backend: box.Runtime(),
+		Description: box.Description, Ports: Map(c.Config.Ports, network.Port.String),
+		Allow: orEmpty(box.Allow), Provisioned: orEmpty(slices.Sorted(maps.Keys(box.Provisioned))),
 	}
 }
 
@@ -41,6 +41,11 @@ type BoxSize struct {
 	Name      string `json:"name"`
 	Bytes     int64  `json:"size_bytes"`
 	Directory string `json:"directory"`
+}
+
+// BoxSizeOf measures a box.
+func BoxSizeOf(e *engine.Engine, c engine.Container) BoxSize {
+	return BoxSize{c.Name, e.LayerSize(c.ID), c.Config.Box.Dir}
 }
 
 // The listings of boxes.

@@ -26,7 +26,7 @@ func NewConfig(c state.Config) Config {
 // The listings of configs, and of what a workload runs with.
 var (
 	Configs = Listing[Config]{[]string{"NAME", "VERSION", "SIZE", "DIGEST", "CREATED"}, func(c Config) []string {
-		return []string{c.Name, fmt.Sprint(c.Version), Size(c.Size), c.Digest[len("sha256:"):][:12], Since(time.Unix(c.Created, 0)) + " ago"}
+		return []string{c.Name, fmt.Sprint(c.Version), Size(c.Size), shortDigest(c.Digest), Since(time.Unix(c.Created, 0)) + " ago"}
 	}}
 	Settings = Listing[app.Setting]{[]string{"SETTING", "FROM", "VALUE"}, func(s app.Setting) []string { return []string{s.Key, s.Source, s.Value} }}
 )

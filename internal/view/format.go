@@ -32,6 +32,15 @@ func Table(w io.Writer, rows [][]string) error {
 	return table.Flush()
 }
 
+func writeLines(w io.Writer, lines []string) error {
+	for _, line := range lines {
+		if _, err := fmt.Fprintln(w, Printable(line)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func templateFunctions() template.FuncMap {
 	return template.FuncMap{
 		"json": func(v any) (string, error) { // A template may pass anything.

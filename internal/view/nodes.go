@@ -3,6 +3,7 @@ package view
 import (
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"yoq/internal/cluster/wire"
@@ -24,15 +25,10 @@ var nodes = Listing[wire.Agent]{
 
 // Nodes prints a table, and beneath it what is stuck on them.
 func Nodes(w io.Writer, json bool, agents []wire.Agent) error {
-	err := nodes.Print(w, json, agents)
-	for _, a := range agents {
-		for _, why := range a.Stuck {
-			if err == nil && !json {
-				_, err = fmt.Fprintln(w, Printable(why))
-			}
-		}
+	if err := nodes.Print(w, json, agents); err != nil || json {
+		return err
 	}
-	return err
+	return writeLines(w, slices.Concat(Map(agents, func(a wire.Agent) []string { return a.Stuck })...))
 }
 
 // Cluster prints one server's view.

@@ -88,7 +88,10 @@ func newRelease(r app.Release) Release {
 		c.Targets = append(c.Targets, target)
 	}
 	if r.Status != rollout.Recorded {
-		site := map[bool]string{false: "local", true: "cluster"}[r.Clustered]
+		site := "local"
+		if r.Clustered {
+			site = "cluster"
+		}
 		c.Checkpoint = &Checkpoint{c.Progress, site, state.Stage(), state.BatchStart, state.BatchEnd, len(state.Targets), c.Control}
 	}
 	return Release{r.ID, c, Rollout{c.Progress, c.State, c.Control, c.ResumedFrom, c.SupersededBy, c.Failures, c.Targets, c.Checkpoint}, r.Images}
@@ -238,7 +241,9 @@ type HistoryEntry struct {
 func NewHistory(s app.Summary, service string, releases []app.Release) []HistoryEntry {
 	return Map(releases, func(r app.Release) HistoryEntry {
 		e := HistoryEntry{App: s.Name, Service: orNil(service), Release: newRelease(r), Workloads: workloadsOf(r)}
-		e.Counts, e.IsCurrent, e.IsPrevious = Counts(e.Workloads), r.ID == s.Current.ID, s.Previous != nil && r.ID == s.Previous.ID
+		e.Counts = Counts(e.Workloads)
+		e.IsCurrent = r.ID == s.Current.ID
+		e.IsPrevious = s.Previous != nil && r.ID == s.Previous.ID
 		e.Nested.Release, e.Nested.Current, e.Nested.Previous = e.Release, e.IsCurrent, e.IsPrevious
 		return e
 	})

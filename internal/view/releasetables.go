@@ -26,7 +26,7 @@ var (
 		if e.Source != nil {
 			trigger += " to " + *e.Source
 		}
-		return []string{e.ID, trigger, string(e.Status), e.targets(), e.Hash[len("sha256:"):][:12], e.age(), orDash(e.Message)}
+		return []string{e.ID, trigger, string(e.Status), e.targets(), shortDigest(e.Hash), e.age(), orDash(e.Message)}
 	}}
 	targets = Listing[Target]{[]string{"TARGET", "STATE", "REASON", "DETAIL"}, func(t Target) []string {
 		name := t.Name

@@ -43,12 +43,27 @@ func Since(t time.Time) string {
 	for _, unit := range []struct {
 		name string
 		size time.Duration
-	}{{"years", 365 * day}, {"months", 30 * day}, {"weeks", 7 * day}, {"days", day}, {"hours", time.Hour}, {"minutes", time.Minute}, {"seconds", time.Second}} {
+	}{
+		{"years", 365 * day}, {"months", 30 * day}, {"weeks", 7 * day}, {"days", day},
+		{"hours", time.Hour}, {"minutes", time.Minute}, {"seconds", time.Second},
+	} {
 		if d >= 2*unit.size {
 			return fmt.Sprintf("%d %s", d/unit.size, unit.name)
 		}
 	}
 	return "1 second"
+}
+
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(n, " ", noun)
+}
+
+// shortDigest does not rely on the form of what a server has sent.
+func shortDigest(digest string) string {
+	return fmt.Sprintf("%.12s", strings.TrimPrefix(digest, "sha256:"))
 }
 
 func truncate(s string, width int) string {
