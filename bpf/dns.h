@@ -33,7 +33,7 @@ struct dns_header {
 /* What follows the name in a question. */
 struct dns_question {
 	__be16 type, class;
-};
+} __attribute__((packed));
 
 struct dns_a {
 	__be16 name, type, class;

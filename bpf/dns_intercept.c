@@ -2,7 +2,11 @@
 
 /* Answers queries for container names as they leave a container, by turning
  * the query around. Whatever is unknown or unusual goes on, untouched, to the
- * resolver in userspace, which knows the same names. */
+ * resolver in userspace, which knows the same names.
+ *
+ * Calls to helpers are most of the cost, so the frame is read once, changed on
+ * the stack, and written once. Writing to it directly would make the kernel
+ * unshare every other packet that passes. */
 
 #include "dns.h"
 #include "pairs.h"
@@ -11,8 +15,9 @@
 #define NAME_SIZE 128
 #define MAX_LABELS 8
 
-#define DNS_OFFSET (UDP_OFFSET + sizeof(struct udphdr))
-#define NAME_OFFSET (DNS_OFFSET + sizeof(struct dns_header))
+#define NAME_OFFSET (UDP_OFFSET + sizeof(struct udphdr) + sizeof(struct dns_header))
+/* What follows the header in the longest reply, and zeroes to end its last word. */
+#define BODY_SIZE (NAME_SIZE + sizeof(struct dns_question) + sizeof(struct dns_a) + sizeof(struct dns_opt) + 5)
 
 /* A view is a set of names. These two always exist. */
 #define VIEW_GLOBAL 0
@@ -57,12 +62,13 @@ struct {
 	__type(value, struct counters);
 } dns_counters SEC(".maps");
 
-struct query {
+/* A query, and then its reply. */
+struct message {
+	__u16 align_ip;
+	struct ethernet eth;
 	struct udp_headers net;
 	struct dns_header dns;
-	struct dns_question question;
-	struct dns_opt opt; /* If dns.additionals is set. */
-	__u32 question_end;
+	__u8 body[BODY_SIZE];
 };
 
 /* Lowers eight bytes at once, with no branch for the verifier to explore.
@@ -77,129 +83,70 @@ static __always_inline __u64 to_lower(__u64 bytes)
 	return bytes | (from_a & ~past_z & ~bytes & 0x80 * each) >> 2;
 }
 
-/* Returns the length of the question's name, or 0 if it is cut short,
- * compressed or has too many labels. */
-static __always_inline __u64 name_length(struct __sk_buff *skb)
+/* Returns the length of the question's name, or 0 if it is compressed, too long
+ * or has too many labels. */
+static __always_inline __u64 name_length(const struct message *m)
 {
 	__u64 len = 0;
 
-	for (int i = 0; i <= MAX_LABELS; i++) {
-		__u8 label;
+	for (int i = 0; i <= MAX_LABELS && len < NAME_SIZE; i++) {
+		__u8 label = m->body[len];
 
-		if (bpf_skb_load_bytes(skb, NAME_OFFSET + len, &label, 1) || label > DNS_MAX_LABEL)
+		if (label > DNS_MAX_LABEL)
 			return 0;
 		len += 1 + label;
 		if (!label)
 			return len;
+		opaque(len);
 	}
 	return 0;
 }
 
-/* Reads a plain query: one question of class IN, and at most an EDNS(0) record. */
-static __always_inline bool read_query(struct __sk_buff *skb, struct query *q, __u64 *name)
+/* Whether m is one question of class IN, at most an EDNS(0) record, and no more. */
+static __always_inline bool is_plain_query(const struct message *m, __u64 name_len)
 {
-	if (bpf_skb_load_bytes(skb, DNS_OFFSET, &q->dns, sizeof(q->dns)) ||
-	    q->dns.flags & bpf_htons(DNS_RESPONSE | DNS_OPCODE) ||
-	    q->dns.questions != bpf_htons(1) || q->dns.answers || q->dns.authorities)
+	const struct dns_question *question = (void *)m->body + name_len;
+	const struct dns_opt *opt = (void *)(question + 1);
+	__u32 len = sizeof(m->net.udp) + sizeof(m->dns) + name_len + sizeof(*question);
+
+	if (m->dns.flags & bpf_htons(DNS_RESPONSE | DNS_OPCODE) || m->dns.questions != bpf_htons(1) ||
+	    m->dns.answers || m->dns.authorities || question->class != bpf_htons(DNS_CLASS_IN))
 		return false;
-
-	__u64 len = name_length(skb);
-
-	opaque(len);
-	if (len < 2 || len > NAME_SIZE || bpf_skb_load_bytes(skb, NAME_OFFSET, name, len) ||
-	    bpf_skb_load_bytes(skb, NAME_OFFSET + len, &q->question, sizeof(q->question)) ||
-	    q->question.class != bpf_htons(DNS_CLASS_IN))
-		return false;
-	q->question_end = NAME_OFFSET + len + sizeof(q->question);
-
-	__u32 end = q->question_end;
-
-	if (q->dns.additionals) {
-		if (q->dns.additionals != bpf_htons(1) ||
-		    bpf_skb_load_bytes(skb, end, &q->opt, sizeof(q->opt)) || q->opt.name ||
-		    q->opt.type != bpf_htons(DNS_TYPE_OPT) || q->opt.version)
+	if (m->dns.additionals) {
+		if (m->dns.additionals != bpf_htons(1) || opt->name || opt->type != bpf_htons(DNS_TYPE_OPT) ||
+		    opt->version)
 			return false;
-		end += sizeof(q->opt) + bpf_ntohs(q->opt.len);
+		len += sizeof(*opt) + bpf_ntohs(opt->len);
 	}
-	return end == UDP_OFFSET + bpf_ntohs(q->net.udp.len);
+	return len == bpf_ntohs(m->net.udp.len);
 }
 
-/* Replaces whatever follows the question. A type that the name lacks gets no
- * record and no error: NXDOMAIN for AAAA would deny the A record too. */
-static __always_inline long write_records(struct __sk_buff *skb, struct query *q,
-					  const struct record *record)
+/* Fills m, and returns the length of the name that it asks for, or 0 if the query is not plain. */
+static __always_inline __u64 read_query(struct __sk_buff *skb, struct message *m)
 {
-	__be32 addr = *(__be32 *)record->addr;
-	bool wants_a = addr && (q->question.type == bpf_htons(DNS_TYPE_A) ||
-				q->question.type == bpf_htons(DNS_TYPE_ANY));
-	__u32 opt_offset = q->question_end + (wants_a ? sizeof(struct dns_a) : 0);
-	struct dns_a a = {
-		.name = bpf_htons(DNS_NAME_OF_QUESTION),
-		.type = bpf_htons(DNS_TYPE_A),
-		.class = bpf_htons(DNS_CLASS_IN),
-		.ttl = bpf_htonl(record->ttl),
-		.len = bpf_htons(sizeof(a.addr)),
-		.addr = addr,
-	};
-	struct dns_opt opt = {
-		.type = bpf_htons(DNS_TYPE_OPT),
-		.udp_size = bpf_htons(EDNS_UDP_SIZE),
-		.flags = q->opt.flags & bpf_htons(EDNS_DNSSEC_OK),
-	};
-
-	q->dns.answers = bpf_htons(wants_a);
-	q->dns.flags &= bpf_htons(DNS_RECURSION_DESIRED | DNS_CHECKING_DISABLED);
-	q->dns.flags |= bpf_htons(DNS_RESPONSE | DNS_AUTHORITATIVE | DNS_RECURSION_AVAILABLE);
-	if (!addr)
-		q->dns.flags |= bpf_htons(DNS_NAME_ERROR);
-
-	return bpf_skb_change_tail(skb, opt_offset + (q->dns.additionals ? sizeof(opt) : 0), 0) ||
-	       bpf_skb_store_bytes(skb, DNS_OFFSET, &q->dns, sizeof(q->dns), 0) ||
-	       (wants_a && bpf_skb_store_bytes(skb, q->question_end, &a, sizeof(a), 0)) ||
-	       (q->dns.additionals && bpf_skb_store_bytes(skb, opt_offset, &opt, sizeof(opt), 0));
-}
-
-/* Addresses the finished reply to whoever sent the query. */
-static __always_inline long write_headers(struct __sk_buff *skb, struct udp_headers *h)
-{
-	/* The longest reply, in whole words. */
-	__u32 datagram[(NAME_OFFSET - UDP_OFFSET + NAME_SIZE + sizeof(struct dns_question) +
-			sizeof(struct dns_a) + sizeof(struct dns_opt) + 3) / 4] = {};
-	__u8 macs[2][ETH_ALEN];
-	__u64 len = skb->len - UDP_OFFSET;
-
-	h->ip.daddr = h->ip.saddr;
-	h->ip.saddr = gateway;
-	h->ip.ttl = IPDEFTTL;
-	h->ip.tot_len = bpf_htons(sizeof(h->ip) + len);
-	set_ip_checksum(&h->ip);
-	h->udp = (struct udphdr){
-		.source = h->udp.dest,
-		.dest = h->udp.source,
-		.len = bpf_htons(len),
-		.check = 0xffff,
-	};
+	const __u64 room = NAME_OFFSET + BODY_SIZE;
+	__u64 len = skb->len < room ? skb->len : room;
 
 	opaque(len);
-	return len < sizeof(h->udp) || len > sizeof(datagram) ||
-	       bpf_skb_load_bytes(skb, 0, macs, sizeof(macs)) ||
-	       bpf_skb_store_bytes(skb, 0, macs[1], ETH_ALEN, 0) ||
-	       bpf_skb_store_bytes(skb, ETH_ALEN, macs[0], ETH_ALEN, 0) ||
-	       bpf_skb_store_bytes(skb, ETH_HLEN, h, sizeof(*h), 0) ||
-	       bpf_skb_load_bytes(skb, UDP_OFFSET, datagram, len) ||
-	       set_udp_checksum(skb, h, datagram, sizeof(datagram));
+	if (len < NAME_OFFSET || len > room || bpf_skb_load_bytes(skb, 0, &m->eth, len))
+		return 0;
+	len = name_length(m);
+	opaque(len);
+	if (len < 2)
+		return 0;
+	opaque(len); /* Or clang would make one test of the two, on a copy. */
+	return len <= NAME_SIZE && is_plain_query(m, len) ? len : 0;
 }
 
 /* A client's own view comes before the global one, and the default view after it. */
-static __always_inline const struct record *look_up(struct __sk_buff *skb, struct query *q)
+static __always_inline const struct record *look_up(struct __sk_buff *skb, __be32 client, __u64 name_len)
 {
 	union {
 		struct name name;
 		__u64 words[NAME_SIZE / 8];
 	} key = {};
-	__be32 client = q->net.ip.saddr;
 
-	if (!read_query(skb, q, key.words))
+	if (bpf_skb_load_bytes(skb, NAME_OFFSET, key.words, name_len))
 		return NULL;
 	for (int i = 0; i < NAME_SIZE / 8; i++)
 		key.words[i] = to_lower(key.words[i]);
@@ -216,14 +163,75 @@ static __always_inline const struct record *look_up(struct __sk_buff *skb, struc
 	return bpf_map_lookup_elem(&dns_names, &key);
 }
 
+/* Replaces whatever follows the question, and returns the body's new length. A type
+ * that the name lacks gets no record and no error: NXDOMAIN for AAAA would deny
+ * the A record too. */
+static __always_inline __u64 answer(struct message *m, __u64 name_len, const struct record *record)
+{
+	const struct dns_question *question = (void *)m->body + name_len;
+	const struct dns_opt *opt = (void *)(question + 1);
+	__be16 dnssec_ok = opt->flags & bpf_htons(EDNS_DNSSEC_OK);
+	__be32 addr = *(__be32 *)record->addr;
+	__u64 len = name_len + sizeof(*question);
+
+	m->dns.flags &= bpf_htons(DNS_RECURSION_DESIRED | DNS_CHECKING_DISABLED);
+	m->dns.flags |= bpf_htons(DNS_RESPONSE | DNS_AUTHORITATIVE | DNS_RECURSION_AVAILABLE);
+	if (!addr) {
+		m->dns.flags |= bpf_htons(DNS_NAME_ERROR);
+	} else if (question->type == bpf_htons(DNS_TYPE_A) || question->type == bpf_htons(DNS_TYPE_ANY)) {
+		m->dns.answers = bpf_htons(1);
+		*(struct dns_a *)&m->body[len] = (struct dns_a){
+			.name = bpf_htons(DNS_NAME_OF_QUESTION),
+			.type = bpf_htons(DNS_TYPE_A),
+			.class = bpf_htons(DNS_CLASS_IN),
+			.ttl = bpf_htonl(record->ttl),
+			.len = bpf_htons(sizeof(addr)),
+			.addr = addr,
+		};
+		len += sizeof(struct dns_a);
+	}
+	if (m->dns.additionals) {
+		*(struct dns_opt *)&m->body[len] = (struct dns_opt){
+			.type = bpf_htons(DNS_TYPE_OPT),
+			.udp_size = bpf_htons(EDNS_UDP_SIZE),
+			.flags = dnssec_ok,
+		};
+		len += sizeof(struct dns_opt);
+	}
+	__builtin_memset(&m->body[len], 0, 3); /* The checksum goes by whole words. */
+	return len;
+}
+
+/* Makes skb the reply in m, addressed to whoever sent the query. */
+static __always_inline long send_back(struct __sk_buff *skb, struct message *m, __u64 body_len)
+{
+	__u64 udp_len = sizeof(m->net.udp) + sizeof(m->dns) + body_len;
+
+	m->eth = (struct ethernet){ .dest = m->eth.source, .source = m->eth.dest, .type = m->eth.type };
+	m->net.ip.daddr = m->net.ip.saddr;
+	m->net.ip.saddr = gateway;
+	m->net.ip.ttl = IPDEFTTL;
+	m->net.ip.tot_len = bpf_htons(sizeof(m->net.ip) + udp_len);
+	set_ip_checksum(&m->net.ip);
+	m->net.udp = (struct udphdr){
+		.source = m->net.udp.dest,
+		.dest = m->net.udp.source,
+		.len = bpf_htons(udp_len),
+		.check = 0xffff,
+	};
+	return bpf_skb_change_tail(skb, UDP_OFFSET + udp_len, 0) ||
+	       bpf_skb_store_bytes(skb, 0, &m->eth, UDP_OFFSET + udp_len, 0) ||
+	       set_udp_checksum(skb, &m->net, (udp_len + 3) / 4 * 4);
+}
+
 SEC("tc")
 int dns_intercept(struct __sk_buff *skb)
 {
-	struct query q = {};
+	struct udp_headers net;
 	__u32 zero = 0;
 
-	if (out_of_bounds(skb) || !read_udp(skb, &q.net) || q.net.ip.daddr != gateway ||
-	    q.net.udp.dest != bpf_htons(DNS_PORT))
+	if (out_of_bounds(skb) || !read_udp(skb, &net) || net.ip.daddr != gateway ||
+	    net.udp.dest != bpf_htons(DNS_PORT))
 		return NEXT_FILTER;
 
 	struct counters *counters = bpf_map_lookup_elem(&dns_counters, &zero);
@@ -231,14 +239,16 @@ int dns_intercept(struct __sk_buff *skb)
 	if (!counters)
 		return NEXT_FILTER;
 
-	const struct record *record = look_up(skb, &q);
+	struct message m = {};
+	__u64 name_len = read_query(skb, &m);
+	const struct record *record = name_len ? look_up(skb, net.ip.saddr, name_len) : NULL;
 
 	if (!record) {
 		counters->misses++;
 		return NEXT_FILTER;
 	}
 	/* Half rewritten, the packet is of no use to anyone; the client asks again. */
-	if (write_records(skb, &q, record) || write_headers(skb, &q.net))
+	if (send_back(skb, &m, answer(&m, name_len, record)))
 		return TC_ACT_SHOT;
 	counters->hits++;
 	if (!redirect_to_peer)

@@ -162,11 +162,12 @@ int lb_deliver(struct __sk_buff *skb)
 	__be32 daddr;
 
 	if ((skb->cb[NOTE_FLAGS] & NOTE_TRANSLATE && translate_flow(skb)) ||
-	    bpf_skb_load_bytes(skb, IP_FIELD(daddr), &daddr, sizeof(daddr)) ||
-	    bpf_skb_load_bytes(skb, 0, &dest, sizeof(dest)))
+	    bpf_skb_load_bytes(skb, IP_FIELD(daddr), &daddr, sizeof(daddr)))
 		return TC_ACT_SHOT;
-	if (!in_subnet(daddr) || is_group(daddr))
+	if (!in_subnet(daddr) || is_group(daddr) || daddr == gateway)
 		return NEXT_FILTER;
+	if (bpf_skb_load_bytes(skb, 0, &dest, sizeof(dest)))
+		return TC_ACT_SHOT;
 	if (!is_mac_of(&dest, daddr)) {
 		dest = mac_of(daddr);
 		if (bpf_skb_store_bytes(skb, 0, &dest, sizeof(dest), 0))

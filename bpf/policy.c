@@ -186,7 +186,7 @@ static __always_inline int judge(struct __sk_buff *skb, struct link *link, const
 		t.to.daddr = backend ?: p->tuple.daddr;
 	}
 	note_pair(skb, p, &t);
-	if (forbidden(skb))
+	if (!is_query(p) && forbidden(skb))
 		return drop(link, DROP_POLICY);
 	expect_fragments(p);
 	if (!t.flow)

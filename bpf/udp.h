@@ -32,26 +32,27 @@ static __always_inline bool read_udp(struct __sk_buff *skb, struct udp_headers *
 
 static __always_inline void set_ip_checksum(struct iphdr *ip)
 {
+	const __u16 __attribute__((may_alias)) *halves = (void *)ip;
+	__u32 sum = 0;
+
 	ip->check = 0;
-	ip->check = ~fold(bpf_csum_diff(NULL, 0, (__be32 *)ip, sizeof(*ip), 0));
+#pragma unroll
+	for (__u32 i = 0; i < sizeof(*ip) / sizeof(*halves); i++)
+		sum += halves[i];
+	ip->check = ~fold(sum);
 }
 
 /* Computes the checksum of a datagram whose checksum field holds 0xffff, the
- * empty sum. The copy in datagram is padded with zeroes to size bytes.
+ * empty sum. A copy begins at h->udp, and is padded with zeroes to size bytes.
  *
  * Under checksum offload the field must cover the pseudo-header alone, and a
  * program cannot ask whether offload is on. The helper knows: it then ignores
  * the second of the two sums. */
-static __always_inline long set_udp_checksum(struct __sk_buff *skb, const struct udp_headers *h,
-					     void *datagram, __u32 size)
+static __always_inline long set_udp_checksum(struct __sk_buff *skb, struct udp_headers *h, __u32 size)
 {
 	const __u32 field = UDP_OFFSET + offsetof(struct udphdr, check);
-	struct {
-		__be32 saddr, daddr;
-		__be16 protocol, len;
-	} pseudo = { h->ip.saddr, h->ip.daddr, bpf_htons(IPPROTO_UDP), h->udp.len };
-	__u32 outer = bpf_csum_diff(NULL, 0, (__be32 *)&pseudo, sizeof(pseudo), 0);
-	__u32 inner = bpf_csum_diff(NULL, 0, datagram, size, 0);
+	__u32 outer = fold(h->ip.saddr) + fold(h->ip.daddr) + bpf_htons(IPPROTO_UDP) + h->udp.len;
+	__u32 inner = bpf_csum_diff(NULL, 0, (__be32 *)&h->udp, size, 0);
 
 	return bpf_l4_csum_replace(skb, field, 0, outer, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0) ?:
 	       bpf_l4_csum_replace(skb, field, 0, inner, BPF_F_MARK_MANGLED_0);
