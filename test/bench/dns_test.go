@@ -14,8 +14,9 @@ import (
 )
 
 // TestNames has one container ask for another's name as fast as it is answered.
-// Each server is given the better of one and two sending threads: the kernel
-// answers on the sender's core, while a server process needs one left free.
+// Each server is given the client that suits it best. The kernel answers on the
+// sender's core, while a server process needs one left free. And unless dnsperf
+// runs as a batch job, each answer has its receiver preempt its sender.
 func TestNames(t *testing.T) {
 	testhost.AllModes(t, benchHost, func(t *testing.T, h *testhost.Host) {
 		defer removeAll(h)
@@ -28,15 +29,24 @@ func TestNames(t *testing.T) {
 		podman.container("server", "--network", "named")
 		theirs := dnsperf(t, h, podman.container("client", "--network", "named"), "server")
 
-		results := takeTurns(9, ours("1"), theirs("1"), ours("2"), theirs("2"))
-		reportRates(t, thousands, better(results[0], results[2]), "aardvark-dns", better(results[1], results[3]), withBPF(h, 3))
+		var turns []turn
+		for _, policy := range []string{"other", "batch"} {
+			for _, threads := range []string{"1", "2"} {
+				turns = append(turns, ours(policy, threads), theirs(policy, threads))
+			}
+		}
+		r := takeTurns(13, turns...)
+		oursPlain, theirsPlain := better(r[0], r[2]), better(r[1], r[3])
+		t.Logf("with the default scheduling alone, the ratio is %.2f", oursPlain.over(theirsPlain).median())
+		oursBest, theirsBest := better(oursPlain, better(r[4], r[6])), better(theirsPlain, better(r[5], r[7]))
+		reportRates(t, thousands, oursBest, "aardvark-dns", theirsBest, withBPF(h, 3))
 	})
 }
 
 var dnsperfResult = regexp.MustCompile(`(?s)Response codes: +NOERROR \d+ \(100\.00%\)\n.*Queries per second: +([\d.]+)`)
 
 // dnsperf returns a maker of turns, which give answers per second.
-func dnsperf(t *testing.T, h *testhost.Host, client container, name string) func(threads string) turn {
+func dnsperf(t *testing.T, h *testhost.Host, client container, name string) func(policy, threads string) turn {
 	h.Eventually(func() error {
 		_, err := client.resolve(t, name)
 		return err
@@ -44,9 +54,10 @@ func dnsperf(t *testing.T, h *testhost.Host, client container, name string) func
 	queries := filepath.Join(t.TempDir(), "queries")
 	check(t, os.WriteFile(queries, []byte(strings.Repeat(name+" A\n", 1000)), 0o644))
 	server := client.nameServer(t)
-	return func(threads string) turn {
+	return func(policy, threads string) turn {
 		return func() float64 {
-			output := h.Output(client.network().command("dnsperf", "-s", server, "-d", queries, "-l", "0.3", "-T", threads, "-c", threads))
+			output := h.Output(client.network().command("chrt", "--"+policy, "0",
+				"dnsperf", "-s", server, "-d", queries, "-l", "0.3", "-T", threads, "-c", threads))
 			result := dnsperfResult.FindStringSubmatch(output)
 			if result == nil {
 				t.Fatalf("not every answer was NOERROR:\n%s", output)
