@@ -28,8 +28,6 @@ func Read(path string, limit int64) (string, error) {
 	return Decode(data), nil
 }
 
-var lineEndings = strings.NewReplacer("\r\n", "\n", "\r", "\n")
-
 // Decode returns UTF-8 with no byte order mark, and lines that end in LF.
 func Decode(data []byte) string {
 	text := string(data)
@@ -40,7 +38,8 @@ func Decode(data []byte) string {
 		}
 		text = string(utf16.Decode(units))
 	}
-	return lineEndings.Replace(strings.TrimPrefix(text, "\uFEFF"))
+	text = strings.ReplaceAll(strings.TrimPrefix(text, "\uFEFF"), "\r\n", "\n")
+	return strings.ReplaceAll(text, "\r", "\n")
 }
 
 // utf16Order goes by the mark or, with none, by the zero half of a first
