@@ -28,21 +28,7 @@ func (e *Engine) Logs(ctx context.Context, ref string, options LogOptions, visit
 		return err
 	}
 	log := e.logOf(c.ID, c.Config)
-	var skip int
-	if options.Tail >= 0 {
-		lines, err := countLines(log)
-		if err != nil {
-			return err
-		}
-		skip = max(lines-options.Tail, 0)
-	}
 	selected := func(r runtime.Record) error {
-		for ; skip > 0 && len(r.Data) > 0; skip-- {
-			var ended bool
-			if _, r.Data, ended = bytes.Cut(r.Data, []byte{'\n'}); !ended {
-				break
-			}
-		}
 		if len(r.Data) == 0 || r.Time.Before(options.Since) {
 			return nil
 		}
@@ -51,6 +37,14 @@ func (e *Engine) Logs(ctx context.Context, ref string, options LogOptions, visit
 
 	reader := log.Reader()
 	defer reader.Close()
+	if options.Tail >= 0 {
+		if err := readTail(reader, options.Tail, selected); err != nil {
+			return err
+		}
+		if !options.Follow && !options.Across {
+			return nil // What has come since would be more than was asked for.
+		}
+	}
 	read := func() error { return reader.Read(selected) }
 	if options.Across {
 		return followAcross(ctx, log, read)
@@ -63,20 +57,41 @@ func (e *Engine) Logs(ctx context.Context, ref string, options LogOptions, visit
 	return read()
 }
 
-// countLines counts an unfinished last line too.
-func countLines(log runtime.Log) (int, error) {
-	reader := log.Reader()
-	defer reader.Close()
-	lines, unfinished := 0, false
+// readTail passes visit the last lines, of which an unfinished one is the last.
+// It holds them in memory, since after a rotation a second reading would begin elsewhere.
+func readTail(reader *runtime.LogReader, lines int, visit func(runtime.Record) error) error {
+	newline := []byte{'\n'}
+	var kept []runtime.Record
+	var finished int // lines in kept
 	err := reader.Read(func(r runtime.Record) error {
-		lines += bytes.Count(r.Data, []byte{'\n'})
-		unfinished = !bytes.HasSuffix(r.Data, []byte{'\n'})
+		r.Data = bytes.Clone(r.Data)
+		kept = append(kept, r)
+		finished += bytes.Count(r.Data, newline)
+		room := lines
+		if !bytes.HasSuffix(r.Data, newline) {
+			room--
+		}
+		for finished > room && len(kept) > 0 {
+			_, rest, ended := bytes.Cut(kept[0].Data, newline)
+			if ended {
+				finished--
+			}
+			kept[0].Data = rest
+			if len(rest) == 0 {
+				kept = kept[1:]
+			}
+		}
 		return nil
 	})
-	if unfinished {
-		lines++
+	if err != nil {
+		return err
 	}
-	return lines, err
+	for _, r := range kept {
+		if err := visit(r); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func followAcross(ctx context.Context, log runtime.Log, read func() error) error {
