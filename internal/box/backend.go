@@ -59,7 +59,16 @@ func (b *Box) run(ctx context.Context, c engine.Container, cmd command) (int, er
 
 // release does without a backend that has been uninstalled, so that its box can still be removed.
 func (b *Box) release(ctx context.Context, c engine.Container) {
-	if backend, err := b.backend(c.Config.Box); err == nil && c.Status == engine.Running {
+	backend, err := b.backend(c.Config.Box)
+	if err != nil {
+		return
+	}
+	running := c.Status == engine.Running
+	if c.Status == engine.Paused && c.Config.Box.Backend != "" {
+		// A runtime that is started in the box's cgroup would be frozen too.
+		running = b.engine.Unpause(ctx, c.ID) == nil
+	}
+	if running {
 		backend.release(ctx, c)
 	}
 }

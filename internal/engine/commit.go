@@ -11,6 +11,7 @@ import (
 
 	"yoq/image"
 	"yoq/internal/container"
+	"yoq/internal/crash"
 	"yoq/internal/state"
 )
 
@@ -65,10 +66,12 @@ func (e *Engine) commit(
 		}
 		maps.Copy(c.Config.Labels, labels)
 		if run, notRunning := e.runOf(*c); notRunning == nil && options.Pause && !run.Paused() {
-			if frozen := run.Pause() == nil; frozen {
-				defer func() { err = errors.Join(err, run.Resume()) }()
+			if err := e.pauseWhileLocked(c.ID, run); err != nil {
+				return err
 			}
+			defer func() { err = errors.Join(err, e.thaw(c.ID, run)) }()
 		}
+		crash.Point("commit.paused")
 		base, err := e.imageOf(*c)
 		if err == nil && base == nil {
 			base, err = lease.Commit(ctx, nil, c.Config.Rootfs, nil)

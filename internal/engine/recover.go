@@ -17,7 +17,7 @@ import (
 )
 
 // Recover finishes whatever killed processes or a reboot left undone. When
-// there is nothing, it costs one index read and one flock for each container.
+// there is nothing, it costs one index read, and a flock and a stat for each container.
 func (e *Engine) Recover(ctx context.Context) error {
 	unsettled, err := e.db.Unsettled(ctx)
 	if err != nil {
@@ -32,7 +32,7 @@ func (e *Engine) Recover(ctx context.Context) error {
 		errs = errors.Join(errs, e.keeper.Ensure(), e.recoverRules(ctx), e.recoverFiles(ctx))
 	}
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(present, maps.Keys(unsettled))))) {
-		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) {
+		if unsettled[id] != state.Removed && runtime.Supervised(e.run.Container(id)) && !e.awaitsThaw(id) {
 			continue
 		}
 		held, err := e.run.Locks().Try(containerLock(id))
@@ -47,10 +47,10 @@ func (e *Engine) Recover(ctx context.Context) error {
 	return errs
 }
 
-// settle does what is overdue for a locked container: it adopts a run that has
-// lost its supervisor, and after one that has ended it records the exit, frees
-// what the run held, and removes or restarts the container. Each part can be
-// done twice. If the container is gone, the error is [state.ErrNotFound].
+// settle does what is overdue for a locked container: it thaws a run that a killed
+// commit had paused, adopts one that has lost its supervisor, and after one that has
+// ended it records the exit, frees what the run held, and removes or restarts the container.
+// Each part can be done twice. If the container is gone, the error is [state.ErrNotFound].
 func (e *Engine) settle(ctx context.Context, id string) (state.Container, error) {
 	c, err := e.db.Container(ctx, id)
 	if errors.Is(err, state.ErrNotFound) {
@@ -61,6 +61,11 @@ func (e *Engine) settle(ctx context.Context, id string) (state.Container, error)
 
 	dir := e.run.Container(id)
 	run, err := runtime.Load(dir)
+	if err == nil && e.awaitsThaw(id) {
+		if err := e.thaw(id, run); err != nil {
+			return c, err
+		}
+	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:

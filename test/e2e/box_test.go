@@ -157,6 +157,9 @@ func testBackend(t *testing.T, h *testhost.Host, backend string, limited bool) {
 		h.Eventually(func() error { return gone(h, "sleep 600") })
 		expectInBox(t, h, "^once\n"+first+"\n$", "cat /kept /proc/1/comm; sleep 600 >/dev/null 2>&1 &")
 	}
+	if limited { // The runtime's cgroups go even so.
+		h.Yoq("pause", h.Yoq("box", "id"))
+	}
 	h.Yoq("box", "rm")
 	expectInBox(t, h, "^"+first+"\n$", "cat /proc/1/comm", "--backend", backend, "--image", testhost.Debian)
 	h.Yoq("box", "rm")
