@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,15 +21,13 @@ import (
 // writeArchive writes to a file or, if output is empty or -, to stdout. An
 // interruption leaves no partial file, and no container paused.
 func writeArchive(ctx context.Context, output string, write func(context.Context, io.Writer) error) error {
-	ctx, stop := console.UntilInterrupted(ctx)
-	defer stop()
-	switch {
-	case output != "" && output != "-":
-		return atomicfile.Replace(output, func(w io.Writer) error { return write(ctx, w) })
-	case term.IsTerminal(unix.Stdout):
+	output = cmp.Or(output, "-")
+	if output == "-" && term.IsTerminal(unix.Stdout) {
 		return errors.New("refusing to write an archive to a terminal; use -o, or redirect the output")
 	}
-	return write(ctx, os.Stdout)
+	ctx, stop := console.UntilInterrupted(ctx)
+	defer stop()
+	return atomicfile.Output(ctx, output, func(w io.Writer) error { return write(ctx, w) })
 }
 
 // openArchive opens a file or, if input is empty or -, stdin.

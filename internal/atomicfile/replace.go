@@ -11,7 +11,7 @@ import (
 // Replace leaves what was at path alone unless write succeeds. But a device,
 // pipe or symlink, such as /dev/stdout, is written through at once.
 func Replace(path string, write func(io.Writer) error) error {
-	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
+	if isSpecial(path) {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 		if err != nil {
 			return err
@@ -29,4 +29,9 @@ func Replace(path string, write func(io.Writer) error) error {
 		_ = os.Remove(f.Name())
 	}
 	return err
+}
+
+func isSpecial(path string) bool {
+	info, err := os.Lstat(path)
+	return err == nil && !info.Mode().IsRegular()
 }

@@ -69,7 +69,7 @@ func (e *Engine) Build(ctx context.Context, req BuildRequest) (*image.Image, err
 			req.Files = append(req.Files, func(files io.Reader) error { return extractTo(ctx, files, output.Path) })
 		case TarOutput:
 			req.Files = append(req.Files, func(files io.Reader) error {
-				return writeOutput(output.Path, func(w io.Writer) error {
+				return atomicfile.Output(ctx, output.Path, func(w io.Writer) error {
 					_, err := io.Copy(w, files)
 					return err
 				})
@@ -102,7 +102,8 @@ func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Ima
 	formats := map[OutputType]image.ArchiveFormat{OCIOutput: image.OCIArchive, DockerOutput: image.DockerArchive}
 	for _, output := range req.Outputs {
 		if format, ok := formats[output.Type]; ok {
-			if err := writeOutput(output.Path, func(w io.Writer) error { return lease.Save(ctx, w, named, format) }); err != nil {
+			save := func(w io.Writer) error { return lease.Save(ctx, w, named, format) }
+			if err := atomicfile.Output(ctx, output.Path, save); err != nil {
 				return err
 			}
 		}
@@ -116,13 +117,6 @@ func (e *Engine) deliver(ctx context.Context, lease *image.Lease, img *image.Ima
 		}
 	}
 	return nil
-}
-
-func writeOutput(path string, write func(io.Writer) error) error {
-	if path == "-" {
-		return write(os.Stdout)
-	}
-	return atomicfile.Replace(path, write)
 }
 
 // extractTo gives the files to the user, whoever owns them in the image.

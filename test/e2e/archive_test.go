@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"io"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"yoq/test/testhost"
 )
@@ -30,6 +33,7 @@ func TestLoadRestoresWhatSaveWrote(t *testing.T) {
 			{"yoq save -o images.tar app:v1 base", "yoq load -i images.tar"},
 			{"yoq save app:v1 base | gzip -1 >images.tgz", "cat images.tgz | yoq load"},
 			{"yoq save --format oci-archive app:v1 base >images.tar", "yoq load -q <images.tar"},
+			{"yoq save -o - app:v1 base >streamed.tar", "test -s streamed.tar && yoq load -i - <streamed.tar"},
 		} {
 			h.Output(h.Command("sh", "-c", commands[0]))
 			h.Yoq("rmi", "app:v1", "base")
@@ -78,6 +82,18 @@ func TestSaveAndLoadRefuseMistakes(t *testing.T) {
 		h.Yoq("pull", testhost.Busybox)
 		if screen := expectEnd(t, inTerminal(h, "save", testhost.Busybox), 1); !strings.Contains(screen, "-o") {
 			t.Errorf("saving to a terminal shows %.200q", screen)
+		}
+
+		// One signal ends a save whose reader has stopped.
+		save := h.Command("yoq", "save", testhost.Busybox)
+		unread, err := save.StdoutPipe()
+		check(t, err)
+		check(t, save.Start())
+		_, err = io.ReadFull(unread, make([]byte, 64<<10))
+		check(t, err)
+		check(t, save.Process.Signal(unix.SIGTERM))
+		if err := save.Wait(); save.ProcessState.ExitCode() != 1 {
+			t.Errorf("the save ended with %v", err)
 		}
 
 		// A failed save leaves the earlier archive as it was.
