@@ -79,7 +79,7 @@ func Listen(addr netip.Addr, link string, gate Gate, log *slog.Logger) (*Server,
 	}
 	return &Server{
 		udp:      udp,
-		tcp:      tcp,
+		tcp:      bounded(tcp),
 		upstream: newUpstream("/etc/resolv.conf", addr),
 		gate:     gate,
 		log:      log,
@@ -162,7 +162,7 @@ func (s *Server) resolve(query *dns.Msg, from net.Addr) *dns.Msg {
 	}
 	question := query.Question[0]
 	name := nameIn(question)
-	client := from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
+	client := clientAt(from)
 	addr, known := s.Names.lookUp(client, name)
 	if !known || question.Qclass != dns.ClassINET && addr != dataplane.Absent() {
 		return s.forward(query, from.Network(), client, name)
@@ -180,6 +180,10 @@ func (s *Server) resolve(query *dns.Msg, from net.Addr) *dns.Msg {
 		}}
 	}
 	return reply
+}
+
+func clientAt(from net.Addr) netip.Addr {
+	return from.(interface{ AddrPort() netip.AddrPort }).AddrPort().Addr().Unmap()
 }
 
 // nameIn writes a dot within a label as a number, lest the one label
