@@ -252,23 +252,54 @@ func TestFlushedFirewallComesBack(t *testing.T) {
 	})
 }
 
+func TestEmptiedTablesAreRefilled(t *testing.T) {
+	t.Parallel()
+	inMode(t, asRoot, func(w *world) {
+		w.connectOutside().serve(443)
+		w.upWithoutBPF()
+		web, db := w.launch("web"), w.launch("db")
+		db.serve(80)
+		w.rule(web, "deny db")
+		nft := func(command string) string {
+			out, err := exec.Command("nft", "--handle", "--stateless", "--terse", command).Output()
+			must(w, err)
+			return string(out)
+		}
+		for _, damage := range []string{"flush table ip yoq", "flush chain ip yoq postrouting", "flush table ip yoq_plane"} {
+			nft(damage)
+			must(w, w.host.onDuty(w.host.mend))
+			web.reaches(outsideAddr, 443, " "+hostAddr.String())
+			web.cannotReach(db.Addr, 80)
+		}
+		before := nft("list ruleset")
+		must(w, w.host.onDuty(w.host.mend))
+		if nft("list ruleset") != before {
+			w.Error("sound tables were replaced")
+		}
+	})
+}
+
+func (w *world) upWithoutBPF() {
+	cfg := w.config(w.registry)
+	cfg.Loader = loaderFunc(func(bpf.NetworkConfig) (*ebpf.Collection, error) { return nil, errors.ErrUnsupported })
+	host, err := Up(cfg)
+	must(w, err)
+	w.Cleanup(func() { must(w, host.Close()) })
+	w.host = host
+}
+
 func TestRuleIsTakenJustAfterAFlush(t *testing.T) {
 	t.Parallel()
 	inMode(t, asRoot, func(w *world) {
-		cfg := w.config(w.registry)
-		cfg.Loader = loaderFunc(func(bpf.NetworkConfig) (*ebpf.Collection, error) { return nil, errors.ErrUnsupported })
-		host, err := Up(cfg)
-		must(w, err)
-		defer func() { must(w, host.Close()) }()
-		w.host = host
+		w.upWithoutBPF()
 		web, db := w.launch("web"), w.launch("db")
 		db.serve(80)
 
 		var nft nftables.Conn
 		nft.FlushRuleset()
 		must(w, nft.Flush())
-		_, err = w.registry.Update("web", func(ep *Endpoint) { ep.Rules = []Rule{{Deny, "db"}} })
-		must(w, errors.Join(err, host.Reload()))
+		_, err := w.registry.Update("web", func(ep *Endpoint) { ep.Rules = []Rule{{Deny, "db"}} })
+		must(w, errors.Join(err, w.host.Reload()))
 		web.cannotReach(db.Addr, 80)
 	})
 }

@@ -100,12 +100,12 @@ func (h *Host) installNftables() error {
 	return h.eachVeth(h.plane.Connect)
 }
 
-// mend brings back the tables that reloading the host's firewall has flushed.
+// mend brings back the tables and rules that reloading the host's firewall has flushed.
 func (h *Host) mend() error {
 	if h.rootless {
 		return nil
 	}
-	if plane, ok := h.plane.(*nftplane.Plane); ok && !plane.Installed() {
+	if plane, ok := h.plane.(*nftplane.Plane); ok && !plane.Intact() {
 		if err := plane.Remove(); err != nil {
 			return err
 		}
@@ -113,7 +113,7 @@ func (h *Host) mend() error {
 			return err
 		}
 	}
-	if !h.firewall.Installed() {
+	if !h.firewall.Intact() {
 		return h.installFirewall()
 	}
 	return nil

@@ -219,6 +219,25 @@ func (d datagram) frame() []byte {
 	return slices.Concat(d.dstMAC, d.srcMAC, d.tag, []byte{8, 0}, ip, d.payload)
 }
 
+// Only routing keeps other links from the loopback addresses, and kube-proxy and others switch that off.
+func TestRouteLocalnetIsNoWayToTheHost(t *testing.T) {
+	t.Parallel()
+	inMode(t, asRoot, func(w *world) {
+		w.up()
+		c := w.launch("c")
+		must(w, setSysctl("net/ipv4/conf/all/route_localnet", "1"))
+		server := w.self.listenUDP(80)
+		for _, to := range []netip.Addr{localhost, netip.MustParseAddr("127.255.0.53")} {
+			d := honest(c.Addr, to, "forged")
+			d.dstMAC = dataplane.MAC(Gateway())
+			c.inject(d.frame())
+		}
+		if got, _, err := hear(server, silence); err == nil {
+			w.Errorf("%q arrived for a loopback address", got)
+		}
+	})
+}
+
 func TestForgedFramesGetNowhere(t *testing.T) {
 	inAllModes(t, func(w *world) {
 		w.up()

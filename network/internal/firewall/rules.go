@@ -12,11 +12,57 @@ import (
 	nft "yoq/network/internal/nftexpr"
 )
 
+// A chain is given with its rules.
+type chain struct {
+	*nftables.Chain
+	rules []nft.Exprs
+}
+
+func (t *Table) chains() (chains []chain) {
+	const filter, nat = nftables.ChainTypeFilter, nftables.ChainTypeNAT
+	add := func(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...nft.Exprs) {
+		chains = append(chains, chain{&nftables.Chain{Table: t.table, Name: name, Type: kind, Hooknum: hook, Priority: priority}, rules})
+	}
+	if !t.private || t.cluster.IsValid() { // In a private namespace, only the tunnel listens on loopback.
+		add("loopback", filter, nftables.ChainHookPrerouting, nftables.ChainPriorityRaw, t.loopbackRules()...)
+	}
+	add("prerouting", nat, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest, t.inboundRules()...)
+	add("forward", filter, nftables.ChainHookForward, nftables.ChainPriorityFilter, t.forwardRules()...)
+	add("postrouting", nat, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource, t.outboundRules()...)
+	if t.cluster.IsValid() { // To other hosts' rules, the gateway's address would pass for a container's.
+		add("input", filter, nftables.ChainHookInput, nftables.ChainPriorityFilter, nft.Rule(fromTunnel(), t.toGateway(), drop()))
+	}
+	return chains
+}
+
 func fromBridge() nft.Exprs { return nft.Link(expr.MetaKeyIIFNAME, dataplane.Bridge) }
 func toBridge() nft.Exprs   { return nft.Link(expr.MetaKeyOIFNAME, dataplane.Bridge) }
 func fromTunnel() nft.Exprs { return nft.Link(expr.MetaKeyIIFNAME, dataplane.Tunnel) }
 func toTunnel() nft.Exprs   { return nft.Link(expr.MetaKeyOIFNAME, dataplane.Tunnel) }
 func accept() nft.Exprs     { return nft.Verdict(expr.VerdictAccept) }
+func drop() nft.Exprs       { return nft.Verdict(expr.VerdictDrop) }
+
+func (t *Table) toGateway() nft.Exprs {
+	return nft.Address(nft.Destination, netip.PrefixFrom(dataplane.Gateway(t.subnet), 32))
+}
+
+func isLoopback(offset uint32) nft.Exprs {
+	return nft.Address(offset, netip.MustParsePrefix("127.0.0.0/8"))
+}
+
+// loopbackRules do for yoq's links what routing does unless route_localnet is
+// set. Every packet meets them, so the address, which the kernel compares
+// without a call, comes first. A NAT chain would miss what is not tracked.
+func (t *Table) loopbackRules() (rules []nft.Exprs) {
+	links := []nft.Exprs{fromBridge()}
+	if t.cluster.IsValid() {
+		links = append(links, fromTunnel())
+	}
+	for _, from := range links {
+		rules = append(rules, nft.Rule(isLoopback(nft.Destination), from, drop()), nft.Rule(isLoopback(nft.Source), from, drop()))
+	}
+	return rules
+}
 
 func loadInputLink(register uint32) expr.Any {
 	return &expr.Meta{Key: expr.MetaKeyIIF, Register: register}
@@ -56,7 +102,7 @@ func (t *Table) portRules(s portSets, clients nft.Exprs, fields ...func(register
 	return []nft.Exprs{
 		nft.Rule(clients, within(s.shared, fields...), chooseSlot(), nft.TranslateBy(s.slots, append(fields, loadSlot)...)),
 		toFirst,
-		nft.Rule(clients, within(s.waiting, fields...), nft.Verdict(expr.VerdictDrop)),
+		nft.Rule(clients, within(s.waiting, fields...), drop()),
 	}
 }
 
@@ -69,8 +115,7 @@ func (t *Table) inboundRules() []nft.Exprs {
 	}
 	if !t.private {
 		// A forged packet for 127.0.0.1 is dropped by routing, which DNAT precedes.
-		loopback := nft.Address(nft.Destination, netip.MustParsePrefix("127.0.0.0/8"))
-		clients := nft.Rule(nft.Not(fromBridge()), nft.ToLocalAddress(), nft.Not(loopback))
+		clients := nft.Rule(nft.Not(fromBridge()), nft.ToLocalAddress(), nft.Not(isLoopback(nft.Destination)))
 		if t.cluster.IsValid() { // Other hosts' containers go by the relay too, which knows their rules.
 			clients = nft.Rule(clients, nft.Not(fromTunnel()))
 		}
@@ -80,10 +125,9 @@ func (t *Table) inboundRules() []nft.Exprs {
 	// Through the uplink, a container would reach a published port as the
 	// host itself, and its rules could not be applied.
 	toHost := nft.Rule(fromBridge(), within(t.hostAddrs, nft.LoadDestination))
-	toGateway := nft.Address(nft.Destination, netip.PrefixFrom(dataplane.Gateway(t.subnet), 32))
 	toNames := nft.Exprs{nft.LoadPort(nft.Reg), &expr.Cmp{Register: nft.Reg, Data: portField(dataplane.DNSPort)[:2]}}
 	ping := nft.Exprs{nft.LoadProtocol(nft.Reg), &expr.Cmp{Register: nft.Reg, Data: []byte{unix.IPPROTO_ICMP}}}
-	rules := append([]nft.Exprs{nft.Rule(toGateway, toNames, accept())}, toPorts(toHost)...)
+	rules := append([]nft.Exprs{nft.Rule(t.toGateway(), toNames, accept())}, toPorts(toHost)...)
 	return append(rules, nft.Rule(fromBridge(), nft.Not(ping), nft.Exprs{
 		nft.LoadDestination(nft.Reg),
 		&expr.Lookup{SetName: t.gateway.Name, SetID: t.gateway.ID, SourceRegister: nft.Reg, DestRegister: nft.Reg, IsDestRegSet: true},
@@ -116,5 +160,5 @@ func (t *Table) forwardRules() []nft.Exprs {
 		mapped := within(t.targets, nft.LoadDestination, nft.LoadProtocol, nft.LoadPort)
 		rules = append(rules, nft.Rule(within(t.xdpLink, loadInputLink), mapped, accept()))
 	}
-	return append(rules, nft.Verdict(expr.VerdictDrop))
+	return append(rules, drop())
 }

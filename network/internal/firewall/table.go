@@ -5,20 +5,21 @@ package firewall
 import (
 	"errors"
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
-	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"yoq/network/internal/dataplane"
+	"yoq/network/internal/nftconn"
 	nft "yoq/network/internal/nftexpr"
 )
 
 // Table is "table ip yoq" in one network namespace. It is not safe for
 // concurrent use.
 type Table struct {
-	conn    *nftables.Conn
+	conn    *nftconn.Conn
 	table   *nftables.Table
 	flows   flowTable
 	subnet  netip.Prefix
@@ -40,14 +41,13 @@ type Table struct {
 // changes nothing yet. If that namespace is private, forwards are for clients
 // on the bridge, and the gateway is made to stand for the host.
 func Open(subnet, cluster netip.Prefix, private bool) (*Table, error) {
-	// Closing a socket after a change waits for an RCU grace period: keep one.
-	conn, err := nftables.New(nftables.AsLasting())
+	conn, err := nftconn.Dial()
 	if err != nil {
 		return nil, explain("open nftables", err)
 	}
 	flows, err := openFlowTable(dataplane.Gateway(subnet))
 	if err != nil {
-		return nil, errors.Join(explain("open conntrack", err), conn.CloseLasting())
+		return nil, errors.Join(explain("open conntrack", err), conn.Close())
 	}
 	table := &nftables.Table{Name: "yoq", Family: nftables.TableFamilyIPv4}
 	addr, protocol, port := nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService
@@ -67,6 +67,12 @@ func Open(subnet, cluster netip.Prefix, private bool) (*Table, error) {
 func (t *Table) Installed() bool {
 	_, err := t.conn.ListTableOfFamily(t.table.Name, t.table.Family)
 	return err == nil
+}
+
+// Intact reports whether the table is there, and no chain has lost rules.
+func (t *Table) Intact() bool {
+	emptied := func(c chain) bool { return t.conn.LacksRules(c.Chain, len(c.rules)) }
+	return t.Installed() && !slices.ContainsFunc(t.chains(), emptied)
 }
 
 // Install replaces the table. Unless there are hundreds of forwards, that is a
@@ -94,21 +100,13 @@ func (t *Table) Install(host Host, forwards []Forward) error {
 		return explain(op, err)
 	}
 
-	t.addChain("prerouting", nftables.ChainTypeNAT, nftables.ChainHookPrerouting, nftables.ChainPriorityNATDest, t.inboundRules()...)
-	t.addChain("forward", nftables.ChainTypeFilter, nftables.ChainHookForward, nftables.ChainPriorityFilter, t.forwardRules()...)
-	t.addChain("postrouting", nftables.ChainTypeNAT, nftables.ChainHookPostrouting, nftables.ChainPriorityNATSource, t.outboundRules()...)
-	if t.cluster.IsValid() { // To other hosts' rules, the gateway's address would pass for a container's.
-		toGateway := nft.Address(nft.Destination, netip.PrefixFrom(dataplane.Gateway(t.subnet), 32))
-		t.addChain("input", nftables.ChainTypeFilter, nftables.ChainHookInput, nftables.ChainPriorityFilter, nft.Rule(fromTunnel(), toGateway, nft.Verdict(expr.VerdictDrop)))
+	for _, c := range t.chains() {
+		t.conn.AddChain(c.Chain)
+		for _, rule := range c.rules {
+			t.conn.AddRule(&nftables.Rule{Table: t.table, Chain: c.Chain, Exprs: rule})
+		}
 	}
 	return t.settle(op, byPort(forwards, nil))
-}
-
-func (t *Table) addChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority *nftables.ChainPriority, rules ...nft.Exprs) {
-	chain := t.conn.AddChain(&nftables.Chain{Table: t.table, Name: name, Type: kind, Hooknum: hook, Priority: priority})
-	for _, r := range rules {
-		t.conn.AddRule(&nftables.Rule{Table: t.table, Chain: chain, Exprs: r})
-	}
 }
 
 // Delete removes the table, if it is there.
@@ -123,7 +121,7 @@ func (t *Table) Delete() error {
 // Close leaves the table in force.
 func (t *Table) Close() error {
 	t.flows.Close()
-	return t.conn.CloseLasting()
+	return t.conn.Close()
 }
 
 func explain(op string, err error) error {

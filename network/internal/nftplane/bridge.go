@@ -23,7 +23,7 @@ import (
 // To rewrite the MAC instead is not allowed in a user namespace.
 func (p *Plane) Connect(addr netip.Addr, veth netlink.Link) error {
 	if p.sets != nil && p.endpoints[addr] == nil {
-		b := p.session.begin()
+		b := p.begin()
 		b.replace(nil, []element{member(p.sets.ports, portName(addr))})
 		if err := b.commit(); err != nil {
 			return explain("guard "+dataplane.Veth(addr), err)

@@ -39,7 +39,7 @@ func (p *Plane) enableDSCP(endpoints map[netip.Addr]*dataplane.Endpoint) error {
 		// The checksum is mended by whole 16-bit words.
 		const checksumOffset = 10
 		word := payload(expr.PayloadBaseNetworkHeader, 0, 2).bits([]byte{0xff, 0x03}, []byte{0, dataplane.CollectiveDSCP << 2})
-		b := p.session.begin()
+		b := p.begin()
 		b.addRules([]chain{newChain(ipTable, markChain, append(word.load(firstRegister), &expr.Payload{
 			OperationType: expr.PayloadWrite, SourceRegister: firstRegister, Base: expr.PayloadBaseNetworkHeader, Len: word.size,
 			CsumType: expr.CsumTypeInet, CsumOffset: checksumOffset,

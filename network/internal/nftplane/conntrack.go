@@ -43,7 +43,7 @@ func (p *Plane) settle(services map[netip.Addr]bool) error {
 	if len(services) == 0 {
 		return nil
 	}
-	recent, err := p.session.conn.GetSetElements(p.sets.datagrams)
+	recent, err := p.conn.GetSetElements(p.sets.datagrams)
 	if err != nil {
 		return explain("read recent flows", err)
 	}

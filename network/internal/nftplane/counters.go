@@ -163,7 +163,7 @@ func (p *Plane) Counters() (dataplane.Counters, error) {
 
 // forget deletes all that is counted about the addresses that are gone.
 func (p *Plane) forget(gone func(netip.Addr) bool) error {
-	b := p.session.begin()
+	b := p.begin()
 	for _, t := range p.sets.tallies {
 		counts, err := p.read(t.set)
 		if err != nil {
@@ -180,7 +180,7 @@ func (p *Plane) forget(gone func(netip.Addr) bool) error {
 
 // read returns a map, as a set that grows meanwhile can list an element twice.
 func (p *Plane) read(set *nftables.Set) (map[string]expr.Counter, error) {
-	elements, err := p.session.conn.GetSetElements(set)
+	elements, err := p.conn.GetSetElements(set)
 	if err != nil {
 		return nil, explain("read counters", err)
 	}

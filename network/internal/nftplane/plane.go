@@ -14,15 +14,16 @@ import (
 
 	"yoq/internal/netns"
 	"yoq/network/internal/dataplane"
+	"yoq/network/internal/nftconn"
 )
 
 // Plane is the tables of one network namespace.
 type Plane struct {
 	subnet, containers netip.Prefix // The second has other hosts' too.
 
-	ns      *os.File
-	session *session
-	handle  *netlink.Handle // For links and tracked flows.
+	ns     *os.File
+	conn   *nftconn.Conn
+	handle *netlink.Handle // For links and tracked flows.
 
 	sets      *sets // Nil until an Apply has taken over.
 	endpoints holdings
@@ -45,18 +46,30 @@ func Open(subnet, containers netip.Prefix) (*Plane, error) {
 	if err != nil {
 		return nil, errors.Join(explain("open netlink", err), ns.Close())
 	}
-	p := &Plane{subnet: subnet, containers: containers, ns: ns, handle: handle, session: &session{ns: ns}}
-	if err = p.session.dial(); err == nil {
-		err = prepareBridge(handle)
-	}
+	conn, err := nftconn.Dial()
 	if err != nil {
+		handle.Close()
+		return nil, errors.Join(explain("open nftables", err), ns.Close())
+	}
+	p := &Plane{subnet: subnet, containers: containers, ns: ns, conn: conn, handle: handle}
+	if err := prepareBridge(handle); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
 }
 
 // Installed reports whether the kernel has both tables.
-func (p *Plane) Installed() bool { return len(present(p.session.conn)) == len(tables) }
+func (p *Plane) Installed() bool { return len(present(p.conn)) == len(tables) }
+
+// Intact reports whether the tables are there, and no chain on a hook has lost rules.
+func (p *Plane) Intact() bool {
+	emptied := func(c chain) bool { return c.Hooknum != nil && p.conn.LacksRules(c.Chain, len(c.rules)) }
+	return p.Installed() && (p.sets == nil || !slices.ContainsFunc(p.chains(), emptied))
+}
+
+func (p *Plane) chains() []chain {
+	return slices.Concat(p.guardChains(), p.flowChains(), p.policyChains(p.scope))
+}
 
 // Apply implements [dataplane.Plane]. A change of up to a few thousand
 // elements is one transaction. While a larger one is under way, nothing passes
@@ -109,7 +122,7 @@ func (p *Plane) check(c dataplane.Change) error {
 // takeOver fills a new generation of sets, which no rule reads yet, and then
 // replaces all the rules at once.
 func (p *Plane) takeOver(c dataplane.Change) (err error) {
-	inherited, err := listSets(p.session.conn)
+	inherited, err := listSets(p.conn)
 	if err != nil {
 		return explain("read the nftables tables "+tableName, err)
 	}
@@ -122,11 +135,11 @@ func (p *Plane) takeOver(c dataplane.Change) (err error) {
 		}
 	}()
 
-	b := p.session.begin()
+	b := p.begin()
 	b.create(p.sets.all)
 	p.queueEndpoints(b, c.Endpoints)
 	p.queueServices(b, c.Services)
-	b.install(slices.Concat(p.guardChains(), p.flowChains(), p.policyChains(p.scope)))
+	b.install(p.chains())
 	if err := b.commit(); err != nil {
 		return explain("install the nftables tables "+tableName, err)
 	}
@@ -150,7 +163,7 @@ func (p *Plane) takeOver(c dataplane.Change) (err error) {
 func (p *Plane) update(c dataplane.Change) error {
 	unsettled := p.unsettled(c.Services)
 
-	b := p.session.begin()
+	b := p.begin()
 	if wider := p.scope.widened(c.Endpoints); wider != p.scope {
 		b.rewrite(p.policyChains(wider))
 		b.onCommit(func() { p.scope = wider })
@@ -180,17 +193,17 @@ func (p *Plane) isContainer(addr netip.Addr) bool {
 // Remove implements [dataplane.Plane].
 func (p *Plane) Remove() error {
 	p.sets, p.backends = nil, nil
-	return netns.Do(p.ns, func() error { return remove(p.session.conn, present(p.session.conn)) })
+	return netns.Do(p.ns, func() error { return remove(p.conn, present(p.conn)) })
 }
 
 // Remove undoes an earlier Plane's work, if there is any, in the calling
 // thread's namespace.
 func Remove() error {
-	conn, err := nftables.New(nftables.AsLasting())
+	conn, err := nftconn.Dial()
 	if err != nil {
 		return nil // Without netfilter there was no Plane.
 	}
-	defer func() { _ = conn.CloseLasting() }()
+	defer func() { _ = conn.Close() }()
 	// The bridge's settings outlive "nft flush ruleset".
 	if found := present(conn); len(found) > 0 || proxiesARP() {
 		return remove(conn, found)
@@ -198,7 +211,7 @@ func Remove() error {
 	return nil
 }
 
-func remove(conn *nftables.Conn, found []*nftables.Table) error {
+func remove(conn *nftconn.Conn, found []*nftables.Table) error {
 	if err := restoreBridge(); err != nil {
 		return err
 	}
@@ -211,5 +224,5 @@ func remove(conn *nftables.Conn, found []*nftables.Table) error {
 // Close implements [dataplane.Plane].
 func (p *Plane) Close() error {
 	p.handle.Close()
-	return errors.Join(p.session.close(), p.ns.Close())
+	return errors.Join(p.conn.Close(), p.ns.Close())
 }

@@ -113,7 +113,7 @@ func TestTakeoverLeavesNoGap(t *testing.T) {
 			w.Errorf("an endpoint that was left out still has %+v", left)
 		}
 		w.wantDrop(gone, dataplane.Spoofed, func() { w.send(w.dial(gone, b.addr)) })
-		if sets, err := listSets(w.plane.session.conn); err != nil || len(sets) != len(w.plane.sets.all) {
+		if sets, err := listSets(w.plane.conn); err != nil || len(sets) != len(w.plane.sets.all) {
 			w.Errorf("%d sets, %v; want only the last generation's %d", len(sets), err, len(w.plane.sets.all))
 		}
 	})
@@ -174,7 +174,7 @@ func TestFullCountersChangeNoVerdict(t *testing.T) {
 	inWorld(t, nettest.Rootless, func(w *world) {
 		a, b, c := w.add(), w.add(), w.add()
 		w.apply(endpoints{a.addr: {Rules: []dataplane.Rule{deny(c.addr)}}}, nil)
-		batch := w.plane.session.begin()
+		batch := w.plane.begin()
 		for i := range dynamicSetSize {
 			key := [][]byte{gateway.AsSlice(), gateway.AsSlice(), bigEndian(uint16(i))}
 			batch.replace(nil, []element{member(w.plane.sets.pairTraffic, key...), member(w.plane.sets.pairDenied, key...)})
@@ -195,8 +195,8 @@ func TestRemoveLeavesAPlainBridge(t *testing.T) {
 		"method":   func(w *world) error { return w.plane.Remove() },
 		"function": func(*world) error { return Remove() },
 		"flushed": func(w *world) error {
-			w.plane.session.conn.FlushRuleset()
-			must(w, w.plane.session.flush())
+			w.plane.conn.FlushRuleset()
+			must(w, w.plane.conn.Flush())
 			return Remove()
 		},
 	} {

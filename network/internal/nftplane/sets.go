@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/google/nftables"
+
+	"yoq/network/internal/nftconn"
 )
 
 const tableName = "yoq_plane"
@@ -108,7 +110,7 @@ func nextGeneration(existing []*nftables.Set) int {
 }
 
 // present returns those of the tables that the kernel has.
-func present(conn *nftables.Conn) []*nftables.Table {
+func present(conn *nftconn.Conn) []*nftables.Table {
 	return slices.DeleteFunc(slices.Clone(tables), func(table *nftables.Table) bool {
 		_, err := conn.ListTableOfFamily(table.Name, table.Family)
 		return err != nil
@@ -116,7 +118,7 @@ func present(conn *nftables.Conn) []*nftables.Table {
 }
 
 // listSets returns the sets that the kernel has in the tables.
-func listSets(conn *nftables.Conn) (all []*nftables.Set, err error) {
+func listSets(conn *nftconn.Conn) (all []*nftables.Set, err error) {
 	// Unlike a transaction, this returns even if the kernel lacks nftables.
 	if _, err := conn.ListTablesOfFamily(bridgeTable.Family); err != nil {
 		return nil, err

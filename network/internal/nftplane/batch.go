@@ -2,64 +2,18 @@ package nftplane
 
 import (
 	"errors"
-	"os"
 	"slices"
 
 	"github.com/google/nftables"
 
-	"yoq/internal/netns"
+	"yoq/network/internal/nftconn"
 	nft "yoq/network/internal/nftexpr"
 )
 
 const (
-	// bufferSize is the default of net.core.wmem_max and rmem_max, which bind
-	// in a user namespace. The kernel doubles it. A transaction must fit in one
-	// buffer, and its acknowledgements in the other.
-	bufferSize         = 208 << 10
-	elementsPerCommit  = 4096
+	elementsPerCommit  = 4096 // A transaction must fit in the socket's buffer.
 	elementsPerMessage = 1024 // A netlink attribute holds 64 KiB.
 )
-
-// A session is a lasting connection to nftables: closing one after a change
-// waits for an RCU grace period.
-type session struct {
-	ns   *os.File
-	conn *nftables.Conn
-}
-
-// dial must be called on a thread in s.ns.
-func (s *session) dial() error {
-	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(growBuffers))
-	if err != nil {
-		return explain("open nftables", err)
-	}
-	old := session{conn: s.conn}
-	s.conn = conn
-	return old.close()
-}
-
-func growBuffers[Socket interface {
-	SetReadBuffer(int) error
-	SetWriteBuffer(int) error
-}](s Socket) error {
-	return errors.Join(s.SetReadBuffer(bufferSize), s.SetWriteBuffer(bufferSize))
-}
-
-func (s *session) flush() error {
-	err := s.conn.Flush()
-	if err != nil {
-		// Answers may be left unread, and would be taken for the next request's.
-		return errors.Join(err, netns.Do(s.ns, s.dial))
-	}
-	return nil
-}
-
-func (s *session) close() error {
-	if s.conn == nil {
-		return nil
-	}
-	return s.conn.CloseLasting()
-}
 
 // An element is one of a set, or with a value one of a map.
 type element struct {
@@ -70,16 +24,16 @@ type element struct {
 // A batch sends changes in order, in as few transactions as will hold them.
 // After a failure it sends nothing, and commit returns the error.
 type batch struct {
-	*session
+	conn           *nftconn.Conn
 	deleted, added map[*nftables.Set][]nftables.SetElement
 	size           int
 	committed      []func()
 	err            error
 }
 
-func (s *session) begin() *batch {
+func (p *Plane) begin() *batch {
 	return &batch{
-		session: s,
+		conn:    p.conn,
 		deleted: map[*nftables.Set][]nftables.SetElement{},
 		added:   map[*nftables.Set][]nftables.SetElement{},
 	}
@@ -154,7 +108,7 @@ func (b *batch) commit() error {
 	b.queue(b.deleted, b.conn.SetDeleteElements)
 	b.queue(b.added, b.conn.SetAddElements)
 	if b.err == nil {
-		b.err = b.flush()
+		b.err = b.conn.Flush()
 	}
 	if b.err == nil {
 		for _, fn := range b.committed {
