@@ -107,6 +107,7 @@ func TestCredentialHelpers(t *testing.T) {
 		helper := writeAtHome(t, h, "bin/docker-credential-vault", vaultHelper)
 		h.Setenv("PATH", h.Getenv("PATH")+":"+filepath.Dir(helper))
 		h.Setenv("HELPER_UID", fmt.Sprint(h.UID()))
+		authsFor := func(host string) string { return fmt.Sprintf(`{"auths": {%q: {"auth": %q}}}`, host, encodedAccount) }
 
 		for _, setting := range []string{
 			`{"credsStore": "vault"}`,
@@ -120,9 +121,12 @@ func TestCredentialHelpers(t *testing.T) {
 			}
 			h.Yoq("logout", registry)
 			expectRefusal(t, h, 1, "yoq login", "pull", "-q", image)
+			h.Setenv("DOCKER_AUTH_CONFIG", authsFor("elsewhere.test")) // That is to make no difference.
 		}
 
 		writeAtHome(t, h, dockerConfig, `{"credsStore": "nonesuch"}`)
 		expectRefusal(t, h, 1, "docker-credential-nonesuch", "pull", "-q", image)
+		h.Setenv("DOCKER_AUTH_CONFIG", authsFor(registry))
+		h.Yoq("pull", "-q", image)
 	})
 }

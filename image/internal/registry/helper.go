@@ -8,6 +8,7 @@ import (
 
 	"github.com/docker/cli/cli/config/configfile"
 	"github.com/docker/cli/cli/config/credentials"
+	"github.com/docker/cli/cli/config/memorystore"
 	"github.com/docker/cli/cli/config/types"
 	"github.com/docker/docker-credential-helpers/client"
 	helpers "github.com/docker/docker-credential-helpers/credentials"
@@ -24,14 +25,24 @@ func storeFor(config *configfile.ConfigFile, key string) credentials.Store {
 	if !chosen {
 		name = config.CredentialsStore
 	}
-	if name == "" || os.Getenv("DOCKER_AUTH_CONFIG") != "" {
+	if name == "" {
 		return config.GetCredentialsStore(key)
 	}
-	return helperStore{credentials.NewFileStore(config), func(args ...string) client.Program {
+	return behindEnvironment(helperStore{credentials.NewFileStore(config), func(args ...string) client.Program {
 		cmd := asuser.Command(context.Background(), "docker-credential-"+name, args...)
 		cmd.Stderr = os.Stderr
 		return helperProgram{cmd}
-	}}
+	}})
+}
+
+// behindEnvironment puts the credentials of DOCKER_AUTH_CONFIG in front of store's.
+func behindEnvironment(store credentials.Store) credentials.Store {
+	given, _ := configfile.New("").GetCredentialsStore("").GetAll() // Without a file, it has only those.
+	if len(given) == 0 {
+		return store
+	}
+	both, _ := memorystore.New(memorystore.WithAuthConfig(given), memorystore.WithFallbackStore(store)) // These options cannot fail.
+	return both
 }
 
 type helperProgram struct{ *exec.Cmd }
