@@ -2,6 +2,7 @@ package registry
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -233,6 +234,37 @@ func TestUploadOutlastsTrouble(t *testing.T) {
 	if err != nil || !sent || stored.Load() != 1 {
 		t.Errorf("sent=%v, stored %d times, error %v", sent, stored.Load(), err)
 	}
+}
+
+func TestUploadOutlastsAStall(t *testing.T) {
+	isolate(t)
+	defer func(old time.Duration) { stallTimeout = old }(stallTimeout)
+	stallTimeout = 500 * time.Millisecond
+
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	var puts atomic.Int32
+	host := serve(t, open(func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case r.Method == http.MethodHead:
+			w.WriteHeader(http.StatusNotFound)
+		case r.Method == http.MethodPost: // The answer's body never ends.
+			w.Header().Set("Location", "/upload")
+			w.WriteHeader(http.StatusAccepted)
+			_ = http.NewResponseController(w).Flush()
+			<-ctx.Done()
+		case puts.Add(1) == 1:
+			<-ctx.Done()
+		default:
+			_, _ = io.Copy(io.Discard, r.Body)
+			w.WriteHeader(http.StatusCreated)
+		}
+	}))
+	c, err := dial(t, host, Push)
+	must(t, err)
+	large := make([]byte, 64<<20) // More than the sockets hold.
+	_, err = c.PutBlob(ctx, v1.Descriptor{Size: int64(len(large)), Digest: blob.Digest}, "", func() io.Reader { return bytes.NewReader(large) })
+	must(t, err)
 }
 
 func withPassword(handler http.HandlerFunc) http.HandlerFunc {

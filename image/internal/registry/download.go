@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"strings"
-	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/types"
@@ -19,13 +18,7 @@ import (
 const manifestTypes = types.OCIImageIndex + ", " + types.OCIManifestSchema1 + ", " +
 	types.DockerManifestList + ", " + types.DockerManifestSchema2
 
-// stallTimeout is how long a download may deliver nothing. Tests shorten it.
-var stallTimeout = time.Minute
-
-var (
-	errStalled  = errors.New("no data arrives")
-	errBrokeOff = errors.New("the download broke off")
-)
+var errBrokeOff = errors.New("the download broke off")
 
 // Manifest fetches a manifest or index of at most limit bytes, by tag or digest.
 // It also returns the digest that the registry claims for it, if any.
@@ -68,9 +61,7 @@ type download struct {
 
 	body     io.ReadCloser // Nil between connections.
 	skip     int64         // What body repeats, if the server ignored our range.
-	cancel   context.CancelCauseFunc
-	watchdog *time.Timer
-	failures int // Since the last progress.
+	failures int           // Since the last progress.
 }
 
 func (d *download) Read(p []byte) (int, error) {
@@ -114,9 +105,7 @@ func (d *download) read(p []byte) (int, error) {
 			return 0, err
 		}
 	}
-	defer d.watchdog.Stop() // A slow consumer is not a stall.
 	for {
-		d.watchdog.Reset(stallTimeout)
 		n, err := d.body.Read(p)
 		repeated := int(min(int64(n), d.skip))
 		if repeated > 0 {
@@ -137,24 +126,21 @@ func (d *download) connect() error {
 	if d.offset > 0 {
 		r.header = http.Header{"Range": {fmt.Sprintf("bytes=%d-%d", d.offset, d.blob.Size-1)}}
 	}
-	ctx, cancel := context.WithCancelCause(d.ctx)
-	resp, err := d.client.do(ctx, r, http.StatusOK, http.StatusPartialContent)
+	resp, err := d.client.do(d.ctx, r, http.StatusOK, http.StatusPartialContent)
 	if r.header != nil && (status(err) == http.StatusRequestedRangeNotSatisfiable || err == nil && !d.continues(resp)) {
 		if err == nil {
 			_ = resp.Body.Close()
 		}
 		r.header = nil
-		resp, err = d.client.do(ctx, r, http.StatusOK) //nolint:bodyclose // It becomes d.body.
+		resp, err = d.client.do(d.ctx, r, http.StatusOK) //nolint:bodyclose // It becomes d.body.
 	}
 	if err != nil {
-		cancel(nil)
 		return err
 	}
-	d.body, d.cancel, d.skip = resp.Body, cancel, 0
+	d.body, d.skip = resp.Body, 0
 	if resp.StatusCode == http.StatusOK {
 		d.skip = d.offset
 	}
-	d.watchdog = time.AfterFunc(stallTimeout, func() { cancel(errStalled) })
 	return nil
 }
 
@@ -170,6 +156,5 @@ func (d *download) Close() error {
 	}
 	err := d.body.Close()
 	d.body = nil
-	d.cancel(nil)
 	return err
 }

@@ -22,7 +22,7 @@ const (
 // firstBackoff doubles with each retry. Tests shorten it.
 var firstBackoff = 200 * time.Millisecond
 
-// retryTransport repeats a request that met overload or a dropped connection.
+// retryTransport repeats a request that met overload, or a dropped or stalled connection.
 // A server that is not there at all is reported at once.
 type retryTransport struct{ next http.RoundTripper }
 
@@ -50,7 +50,7 @@ func (t retryTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 
 func transient(resp *http.Response, err error) bool {
 	if err != nil {
-		return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) ||
+		return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, errSendStalled) ||
 			errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 	}
 	switch code := resp.StatusCode; code {

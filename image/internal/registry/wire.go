@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"net/http"
@@ -9,16 +10,18 @@ import (
 )
 
 // wire is the last stop of every request, redirected ones and those for tokens
-// included. So this is where plain HTTP is refused and certificates are chosen.
+// included. So this is where plain HTTP is refused, certificates are chosen
+// and stalls are noticed.
 type wire struct {
-	endpoint Endpoint
+	endpoint     Endpoint
+	stallTimeout time.Duration
 
 	mu     sync.Mutex
 	byHost map[string]*http.Transport
 }
 
 func newWire(e Endpoint) *wire {
-	return &wire{endpoint: e, byHost: map[string]*http.Transport{}}
+	return &wire{endpoint: e, stallTimeout: stallTimeout, byHost: map[string]*http.Transport{}}
 }
 
 // plainHTTPError names a host that would have been contacted without TLS.
@@ -39,10 +42,25 @@ func (w *wire) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 		return nil, err
 	}
-	req = req.Clone(req.Context())
+	ctx, cancel := context.WithCancelCause(req.Context())
+	req = req.Clone(ctx)
 	req.Header.Set("User-Agent", "yoq")
 	req.Header.Del("Referer") // After a redirect, it may hold a signed URL.
-	return t.RoundTrip(req)
+	resp, err := t.RoundTrip(req)
+	if err != nil {
+		cancel(nil)
+		return nil, err
+	}
+	resp.Body = watchedBody{resp.Body, w.stallTimeout, cancel}
+	return resp, nil
+}
+
+func (w *wire) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := (&net.Dialer{Timeout: 15 * time.Second}).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return &watchedConn{Conn: conn, limit: w.stallTimeout}, nil
 }
 
 func (w *wire) transport(host string) (*http.Transport, error) {
@@ -60,7 +78,7 @@ func (w *wire) transport(host string) (*http.Transport, error) {
 	// HTTP/1.1 only: separate connections carry parallel layers faster than one.
 	t := &http.Transport{
 		Proxy:                  http.ProxyFromEnvironment,
-		DialContext:            (&net.Dialer{Timeout: 15 * time.Second}).DialContext,
+		DialContext:            w.dial,
 		TLSClientConfig:        config,
 		TLSHandshakeTimeout:    15 * time.Second,
 		ResponseHeaderTimeout:  5 * time.Minute, // A registry may hash a whole upload before it answers.
