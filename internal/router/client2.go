@@ -98,7 +98,7 @@ func (l *onlyListener) Addr() net.Addr { return l.conn.LocalAddr() }
 type client2 struct {
 	w  http.ResponseWriter
 	in *http.Request
-	// patience is for each part of the body. With 0 there is no limit.
+	// patience is for each part of the request's body and of the response's. With 0 there is no limit.
 	patience time.Duration
 }
 
@@ -107,7 +107,7 @@ func newRequest2(c client2, from origin) (*request, error) {
 	h, hop, err := splitHop(headerOf(in.Header))
 	req := &request{
 		method: in.Method, target: in.RequestURI, host: in.Host, header: h, takesTrailers: hop.te != "",
-		announced: in.Trailer, h2: true, length: in.ContentLength, origin: from, client: c, ctx: in.Context(),
+		announced: in.Trailer, h2: true, length: in.ContentLength, origin: from, ctx: in.Context(),
 	}
 	if len(in.Trailer) > 0 {
 		req.length = unknownLength
@@ -115,6 +115,7 @@ func newRequest2(c client2, from origin) (*request, error) {
 	if req.grpc() { // Its streams may be silent.
 		c.patience = 0
 	}
+	req.client = c
 	if req.length != 0 {
 		req.upload = c
 	}
@@ -143,6 +144,14 @@ func (c client2) abort()          { _ = c.in.Body.Close() }
 func (c client2) proceed()        {} // The first Read says so.
 func (c client2) gone() bool      { return c.in.Context().Err() != nil }
 
+// writeBy has the stream reset at deadline. The connection's own deadline does
+// not see a client that reads its socket but gives a stream no room.
+func (c client2) writeBy(deadline time.Time) {
+	if c.patience != 0 {
+		_ = http.NewResponseController(c.w).SetWriteDeadline(deadline)
+	}
+}
+
 func (c client2) respond(resp *response) error {
 	out := c.w.Header()
 	out["Content-Type"] = nil // or one would be guessed
@@ -161,8 +170,10 @@ func (c client2) respond(resp *response) error {
 	for flush := !resp.body.arrived(); ; flush = true {
 		if flush {
 			c.w.(http.Flusher).Flush()
+			c.writeBy(time.Time{}) // The wait for the replica is not the client's fault.
 		}
 		n, err := resp.body.Read(buffer[:])
+		c.writeBy(time.Now().Add(c.patience)) // The last also covers what is sent after the handler returns.
 		if _, err := c.w.Write(buffer[:n]); err != nil {
 			return err
 		}

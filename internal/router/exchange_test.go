@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"io"
 	"net/http"
@@ -182,6 +183,25 @@ func TestAStalledBodyEndsItsStream(t *testing.T) {
 		stalled, _ := io.Pipe()
 		expect(t, host, ask(w.http2, "POST", "http://"+host+"/", stalled), "400 yoq: "+errUpload.Error())
 	}
+}
+
+func TestAnUnreadResponseEndsItsStream(t *testing.T) {
+	t.Parallel()
+	freed := make(chan struct{}, 1)
+	flood := func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = io.Copy(w, io.LimitReader(rand.Reader, 1<<30))
+		freed <- struct{}{}
+	}
+	w := newWorld(t, nil, routed("one", nil, newServer(t, flood).Replica), routed("two", nil, newServer(t, flood, withH2C).Replica))
+	w.bodyPatience = brief
+	for _, host := range []string{"one", "two"} {
+		resp, err := (&http.Client{Transport: w.http2.Transport}).Get("http://" + host + "/")
+		check(t, err)
+		defer resp.Body.Close()
+		eventually(t, "the replica is let go", func() bool { return len(freed) == 1 })
+		<-freed
+	}
+	expect(t, "failures", w.Report().Failures, 0)
 }
 
 func TestAClientThatLeavesFreesItsReplica(t *testing.T) {

@@ -55,7 +55,7 @@ type Router struct {
 	tls   *tls.Config
 	// id tells this router's marks on a request from another's.
 	id string
-	// bodyPatience is how long a stream of HTTP/2 may stall in a request's body.
+	// bodyPatience is how long a stream of HTTP/2 may stall in sending or taking a body.
 	bodyPatience time.Duration
 
 	table   atomic.Pointer[table]
