@@ -72,6 +72,7 @@ func ParseSnapshot(data []byte) (*App, error) {
 		}
 	}
 	app.complete(place{report: into(&invalid.Errors)})
+	app.raiseToFloors(place{report: into(&app.Warnings)})
 	app.normalize()
 	app.check(into(&invalid.Errors))
 	app.advise(into(&app.Warnings))
@@ -153,6 +154,20 @@ func (s *Snapshot) complete(p place) {
 				declared[m.Source] = true
 			}
 		}
+	}
+}
+
+func (s *Snapshot) raiseToFloors(warnings place) {
+	for i := range s.TrainingJobs {
+		job := &s.TrainingJobs[i]
+		raise := func(key string, n *int64, floor int64) {
+			if *n < floor {
+				warnings.at("training_jobs", job.Name, key).failf("%s is raised to its least, %d; give that or more", key, floor)
+				*n = floor
+			}
+		}
+		raise("cpu_limit", &job.CPULimit, leastRankCPU)
+		raise("memory_limit_mb", &job.MemoryLimitMB, leastRankMemoryMB)
 	}
 }
 

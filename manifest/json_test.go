@@ -83,7 +83,6 @@ func TestBadSnapshots(t *testing.T) {
 		{`{"services": [` + strings.Repeat("{},", 60000) + `{}]}`, "more than 100000"},
 		{service(`"env": [1234]`), "services.env cannot be this number"},
 		{service(`"cpu_limit": -1000`), "services.web.cpu_limit"},
-		{`{"app_name": "a", "training_jobs": [{"name": "j", "image": "i", "gpus": 1, "memory_limit_mb": -1}]}`, "j.memory_limit_mb"},
 		{service(`"image": "/"`), "invalid image name"},
 		{service(`"rollout": {"parallelism": 0}`), "services.web.rollout.parallelism"},
 		{service(`"health_check": {"kind": "tcp", "port": 1, "interval": -1}`), "not a duration"},
@@ -100,6 +99,19 @@ func TestBadSnapshots(t *testing.T) {
 	}
 	if app, err := manifest.ParseSnapshot([]byte(service(`"restrat": "always"`))); err != nil || len(app.Warnings) != 1 {
 		t.Errorf("an unknown key gave %+v, %v", app, err)
+	}
+}
+
+func TestSnapshotHasAManifestsFloors(t *testing.T) {
+	for _, n := range []string{"-1", "0", "99"} {
+		app, err := manifest.ParseSnapshot([]byte(`{"app_name": "a", "training_jobs": [
+			{"name": "j", "image": "i", "gpus": 1, "cpu_limit": ` + n + `, "memory_limit_mb": ` + n + `}]}`))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if job := app.TrainingJobs[0]; job.CPULimit != 100 || job.MemoryLimitMB != 256 || len(app.Warnings) != 2 {
+			t.Errorf("%s became %d and %d, with the warnings %v", n, job.CPULimit, job.MemoryLimitMB, app.Warnings)
+		}
 	}
 }
 

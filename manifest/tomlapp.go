@@ -167,7 +167,7 @@ func (t *table) training(name string) TrainingJob {
 		}
 		return int64(max(n, floor))
 	}
-	job.CPULimit, job.MemoryLimitMB = floored("cpu", 1000, 100), floored("memory_mb", 65536, 256)
+	job.CPULimit, job.MemoryLimitMB = floored("cpu", 1000, leastRankCPU), floored("memory_mb", 65536, leastRankMemoryMB)
 	job.IBRequired = resources.bool("ib_required", false)
 
 	tolerance, _ := t.sub("fault_tolerance")

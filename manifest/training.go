@@ -35,3 +35,6 @@ type Checkpoint struct {
 	Interval Duration `json:"interval_secs"`
 	Keep     int      `json:"keep"`
 }
+
+// The least that a rank is given. A job that asks for less is raised to it.
+const leastRankCPU, leastRankMemoryMB = 100, 256
