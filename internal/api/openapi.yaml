@@ -870,7 +870,7 @@ paths:
       security: [{token: ["agents:write"]}]
       description: In a cluster it takes only the join token.
       requestBody:
-        content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, cpu_used: {type: number}, memory_used_mb: {type: integer}, containers: {type: integer}, gpu_count: {type: integer}, gpu_used: {type: integer}, gpu_health: {enum: [healthy, warning, unhealthy, unknown]}, gpus: {type: object}, replicas: {type: array}}}}}
+        content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, cpu_used: {type: number}, memory_used_mb: {type: integer}, containers: {type: integer}, gpu_count: {type: integer}, gpu_used: {type: integer}, gpu_health: {type: string}, gpus: {type: object}, replicas: {type: array}}}}}
       responses:
         "200":
           description: The answer.

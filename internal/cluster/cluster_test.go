@@ -143,10 +143,10 @@ func TestReportedUsageCounts(t *testing.T) {
 	if got := r.assignments(node)[0].GPUs; !slices.Equal(got, []string{"1"}) {
 		t.Errorf("it has the GPUs %q", got)
 	}
-	check(t, r.beat(node, `{"cpu_used": 2, "memory_used_mb": 10}`))
+	check(t, r.beat(node, `{"cpu_used": 2, "memory_used_mb": 10, "gpu_health": "fine"}`))
 	used("2 256 1 1 2")
 
-	for _, text := range []string{`{"cpu_used": -1}`, `{"cpu_used": 1e30}`, `{"gpu_count": 1000000}`, `{"gpu_health": "fine"}`} {
+	for _, text := range []string{`{"cpu_used": -1}`, `{"cpu_used": 1e30}`, `{"gpu_count": 1000000}`} {
 		if r.beat(node, text) == nil {
 			t.Error("accepted", text)
 		}

@@ -2,9 +2,7 @@ package cluster
 
 import (
 	"errors"
-	"fmt"
 	"math"
-	"slices"
 	"strconv"
 
 	"yoq/internal/cluster/scheduler"
@@ -19,8 +17,6 @@ func checkUsage(u wire.Usage) error {
 		return errors.New("cpu_used, memory_used_mb, containers and gpu_used cannot be below 0; give what is in use")
 	case u.CPUUsed > maxCPUs || u.MemoryUsedMB > maxMemoryMB || u.Containers > math.MaxInt32:
 		return errors.New("cpu_used, memory_used_mb or containers is more than a node can have; count processors, MiB and containers")
-	case !slices.Contains([]gpu.Health{"", gpu.Healthy, gpu.Warning, gpu.Unhealthy, gpu.Unknown}, u.GPUHealth):
-		return fmt.Errorf("gpu_health is %.80q; give healthy, warning, unhealthy or unknown", u.GPUHealth)
 	}
 	return nil
 }
