@@ -2,6 +2,7 @@ package image
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"io"
 	"runtime"
@@ -10,6 +11,8 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/types"
 	"github.com/klauspost/compress/gzip"
+
+	"yoq/internal/inroot/tartree"
 )
 
 // mediaTypes is one family of types. An image keeps to that of its base.
@@ -56,7 +59,7 @@ func (d *draft) addLayer(dst *staged, pack func(io.Writer) error) error {
 	blob, err := dst.add(d.types.layer, func(w io.Writer) error {
 		buffered := bufio.NewWriterSize(w, 128<<10) // The compressor writes in crumbs.
 		zw := gzip.NewWriter(buffered)
-		if err := pack(io.MultiWriter(zw, diff)); err != nil {
+		if err := packBeside(pack, io.MultiWriter(zw, diff)); err != nil {
 			return err
 		}
 		if err := zw.Close(); err != nil {
@@ -70,6 +73,18 @@ func (d *draft) addLayer(dst *staged, pack func(io.Writer) error) error {
 	d.layers = append(d.layers, blob)
 	d.config.RootFS.DiffIDs = append(d.config.RootFS.DiffIDs, diff.digest())
 	return nil
+}
+
+// packBeside lets pack read its next files while w works on the last.
+func packBeside(pack func(io.Writer) error, w io.Writer) error {
+	packInBulk := func(pipe io.Writer) error {
+		buffered := bufio.NewWriterSize(pipe, 64<<10)
+		return cmp.Or(pack(buffered), buffered.Flush())
+	}
+	return tartree.Pipe(packInBulk, func(pipe io.Reader) error {
+		_, err := io.CopyBuffer(w, pipe, make([]byte, 64<<10))
+		return err
+	})
 }
 
 func (l *Lease) installDraft(ctx context.Context, src *staged, d *draft, writeConfig func(io.Writer) error) (*Image, error) {
