@@ -72,7 +72,7 @@ func (t *Table) Installed() bool {
 // Intact reports whether the table is there, and no chain has lost rules.
 func (t *Table) Intact() bool {
 	emptied := func(c chain) bool { return t.conn.LacksRules(c.Chain, len(c.rules)) }
-	return t.Installed() && !slices.ContainsFunc(t.chains(), emptied)
+	return t.conn.Holds(func() bool { return t.Installed() && !slices.ContainsFunc(t.chains(), emptied) })
 }
 
 // Install replaces the table. Unless there are hundreds of forwards, that is a

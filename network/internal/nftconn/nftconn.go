@@ -2,10 +2,13 @@
 package nftconn
 
 import (
+	"encoding/binary"
 	"errors"
 	"os"
 
 	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
 
 	"yoq/internal/netns"
 )
@@ -19,7 +22,10 @@ const bufferSize = 208 << 10
 // grace period. It is not safe for concurrent use.
 type Conn struct {
 	*nftables.Conn
-	ns *os.File
+	socket *netlink.Conn // Conn's own
+	ns     *os.File
+	// sound is the generation of the ruleset that last passed [Conn.Holds]. None is 0.
+	sound uint32
 }
 
 // Dial connects in the calling thread's network namespace.
@@ -28,22 +34,24 @@ func Dial() (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := dial()
-	if err != nil {
+	c := &Conn{ns: ns}
+	if err := c.dial(); err != nil {
 		return nil, errors.Join(err, ns.Close())
 	}
-	return &Conn{conn, ns}, nil
+	return c, nil
 }
 
-func dial() (*nftables.Conn, error) {
-	return nftables.New(nftables.AsLasting(), nftables.WithSockOptions(growBuffers))
-}
-
-func growBuffers[Socket interface {
-	SetReadBuffer(int) error
-	SetWriteBuffer(int) error
-}](s Socket) error {
-	return errors.Join(s.SetReadBuffer(bufferSize), s.SetWriteBuffer(bufferSize))
+func (c *Conn) dial() error {
+	var socket *netlink.Conn
+	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(s *netlink.Conn) error {
+		socket = s
+		return errors.Join(s.SetReadBuffer(bufferSize), s.SetWriteBuffer(bufferSize))
+	}))
+	if err != nil {
+		return err
+	}
+	c.Conn, c.socket = conn, socket
+	return nil
 }
 
 // Flush sends what is queued, as one transaction.
@@ -56,13 +64,44 @@ func (c *Conn) Flush() error {
 }
 
 func (c *Conn) redial() error {
-	conn, err := dial()
-	if err != nil {
+	old := c.Conn
+	if err := c.dial(); err != nil {
 		return err
 	}
-	old := c.Conn
-	c.Conn = conn
 	return old.CloseLasting()
+}
+
+// Holds reports whether the ruleset passes a check, which must always be the
+// same one. It is not repeated until someone has changed the ruleset.
+func (c *Conn) Holds(check func() bool) bool {
+	generation := c.generation()
+	if generation != 0 && generation == c.sound {
+		return true
+	}
+	if !check() {
+		return false
+	}
+	c.sound = generation
+	return true
+}
+
+// generation returns the number that each transaction raises, or 0 if it is not to be had.
+func (c *Conn) generation() uint32 {
+	header := []byte{unix.AF_UNSPEC, unix.NFNETLINK_V0, 0, 0}
+	replies, err := c.socket.Execute(netlink.Message{
+		Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETGEN, Flags: netlink.Request},
+		Data:   header,
+	})
+	if err != nil || len(replies) != 1 || len(replies[0].Data) < len(header) {
+		return 0
+	}
+	attributes, _ := netlink.UnmarshalAttributes(replies[0].Data[len(header):])
+	for _, a := range attributes {
+		if a.Type == unix.NFTA_GEN_ID && len(a.Data) == 4 {
+			return binary.BigEndian.Uint32(a.Data)
+		}
+	}
+	return 0
 }
 
 // LacksRules reports whether the kernel is seen to have fewer than n rules in

@@ -64,7 +64,9 @@ func (p *Plane) Installed() bool { return len(present(p.conn)) == len(tables) }
 // Intact reports whether the tables are there, and no chain on a hook has lost rules.
 func (p *Plane) Intact() bool {
 	emptied := func(c chain) bool { return c.Hooknum != nil && p.conn.LacksRules(c.Chain, len(c.rules)) }
-	return p.Installed() && (p.sets == nil || !slices.ContainsFunc(p.chains(), emptied))
+	return p.conn.Holds(func() bool {
+		return p.Installed() && (p.sets == nil || !slices.ContainsFunc(p.chains(), emptied))
+	})
 }
 
 func (p *Plane) chains() []chain {
