@@ -60,7 +60,7 @@ func compareBuilds(t *testing.T, h *testhost.Host, cold bool) (ours, theirs samp
 		yoq()
 		buildah()
 	}
-	for range 3 {
+	for range 7 {
 		unix.Sync() // Neither is to flush what the other wrote.
 		ours.time(yoq)
 		unix.Sync()

@@ -64,7 +64,7 @@ func compareTracing(t *testing.T, h *testhost.Host, dir string, rounds int) row 
 
 func TestTracingSlowStep(t *testing.T) {
 	testhost.Both(t, benchHost, func(t *testing.T, h *testhost.Host) {
-		r := compareTracing(t, h, slowProject(t, h), 3)
+		r := compareTracing(t, h, slowProject(t, h), 7)
 		r.target, r.missed = "at most 1.15x", r.ratio > 1.15
 		report(t, r)
 	})
