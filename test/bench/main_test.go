@@ -95,6 +95,15 @@ func (s samples) median() time.Duration { return slices.Sorted(slices.Values(s))
 
 func (s samples) over(other samples) float64 { return float64(s.median()) / float64(other.median()) }
 
+// overEach divides round by round, which cancels changes in the machine's speed that outlast a round.
+func (s samples) overEach(other samples) float64 {
+	ratios := make(rates, len(s))
+	for i := range s {
+		ratios[i] = float64(s[i]) / float64(other[i])
+	}
+	return ratios.median()
+}
+
 func (s samples) String() string { return fmt.Sprintf("%.1f ms", s.median().Seconds()*1000) }
 
 func check(t *testing.T, err error) {

@@ -59,7 +59,7 @@ func compareTracing(t *testing.T, h *testhost.Host, dir string, rounds int) row 
 		h.Yoq("rmi", "app")
 		h.Yoq("builder", "prune", "-f")
 	}
-	return row{times[0].String(), "strict " + times[1].String(), times[0].over(times[1]), "none", false}
+	return row{times[0].String(), "strict " + times[1].String(), times[0].overEach(times[1]), "none", false}
 }
 
 func TestTracingSlowStep(t *testing.T) {
