@@ -39,7 +39,7 @@ func newInitServerCommand() *cobra.Command {
 	flags := cmd.Flags()
 	f.nodeFlags.register(flags, wire.RoleServer)
 	f.proxyFlags.register(flags)
-	flags.Func("id", "This server's `number`, which no other has had (default 1)", one(&f.Config.ID, parseServerID))
+	flags.Func("id", "This server's `number`, which no other has had (default 1)", one(&f.ID, parseServerID))
 	flags.Func("port", "Speak Raft on this `port` (default 9700)", one(&f.RaftPort, parsePort))
 	flags.Func("api-port", "Serve the API on this `port` (default 7700)", one(&f.APIPort, parsePort))
 	flags.Func("peers", "The other servers, as `id@host[:port]` between commas", f.addPeers)
