@@ -21,6 +21,9 @@ export PATH := $(PATH):/usr/sbin:/sbin
 
 GOLANGCI_VERSION := 2.12.2
 GOLANGCI := .cache/golangci-lint-$(GOLANGCI_VERSION)/bin/golangci-lint
+# The linter finds cached results by content, yet they name files by absolute path: those of
+# another checkout, or of this one before a move, would lose their nolint comments.
+export GOLANGCI_LINT_CACHE := $(CURDIR)/.cache/lint$(CURDIR)
 TREE := .cache/tree
 SOURCES := $(shell find * -type f ! -path 'bin/*' ! -path 'dist/*' ! -path 'test/*' ! -path '*/testdata/*')
 HELLO := .cache/bin/hello
