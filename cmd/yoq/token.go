@@ -79,7 +79,7 @@ func newTokenRevokeCommand() *cobra.Command {
 		Use: "revoke NAME...", Short: "End tokens at once", Args: takes(1, unlimited), ValidArgsFunction: complete(tokenNames),
 		RunE: withEngine(func(ctx context.Context, e *engine.Engine, names []string) error {
 			return forEach(names, func(name string) (string, error) {
-				return name, api.Audited(ctx, e.DB(), "token_revoke", name, api.RevokeToken(ctx, e.DB(), name))
+				return name, api.Audited(ctx, e.DB(), "token_revoke", name, e.DB().RevokeToken(ctx, name))
 			})
 		}),
 	}, deleting("/v1/tokens"))

@@ -96,7 +96,7 @@ var variable = regexp.MustCompile(`\{(\w+)(\.\.\.)?\}`)
 func TestEveryRouteNeedsItsScope(t *testing.T) {
 	f := newFixture(t)
 	expired, revoked := f.tokenWith("expired", time.Nanosecond, everything), f.tokenWith("revoked", 0, everything)
-	check(t, RevokeToken(t.Context(), f.engine.DB(), "revoked"))
+	check(t, f.engine.DB().RevokeToken(t.Context(), "revoked"))
 	strangers := []string{"", newToken(), f.token[1:], f.token + "0", strings.ToUpper(f.token), expired, revoked}
 
 	// For each scope: a token that has just that, and one that has all that falls short of it.

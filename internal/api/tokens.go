@@ -71,14 +71,6 @@ func CreateToken(ctx context.Context, db *state.DB, name string, scopes []Scope,
 	return token, stored, db.InsertToken(ctx, stored, sum[:])
 }
 
-// RevokeToken ends a token, for good even if the power fails.
-func RevokeToken(ctx context.Context, db *state.DB, name string) error {
-	if err := db.RevokeToken(ctx, name); err != nil {
-		return err
-	}
-	return db.Sync(ctx)
-}
-
 // TokenRequest asks for a token. With no lifetime it never expires.
 type TokenRequest struct {
 	Name   string  `json:"name"`
@@ -109,5 +101,5 @@ func (s *Server) createToken(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) revokeToken(w http.ResponseWriter, r *http.Request) error {
-	return replyStatus(w, "removed", RevokeToken(r.Context(), s.engine.DB(), r.PathValue("name")))
+	return replyStatus(w, "removed", s.engine.DB().RevokeToken(r.Context(), r.PathValue("name")))
 }

@@ -4,6 +4,7 @@ package atomicfile
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"os"
 )
 
@@ -24,6 +25,11 @@ func Write[T any](path string, version int, record T) error {
 		return err
 	}
 	return os.Rename(path+".new", path)
+}
+
+// Store is [Write] for a record that must outlast a power cut.
+func Store[T any](path string, version int, record T) error {
+	return Replace(path, func(w io.Writer) error { return json.NewEncoder(w).Encode(envelope[T]{version, record}) })
 }
 
 // Read returns the record at path, unless it is newer than version.

@@ -6,10 +6,13 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
 )
 
-// Replace leaves what was at path alone unless write succeeds. But a device,
-// pipe or symlink, such as /dev/stdout, is written through at once.
+// Replace leaves what was at path alone unless write succeeds, and then the new
+// content would outlast a power cut. But a device, pipe or symlink, such as
+// /dev/stdout, is written through at once.
 func Replace(path string, write func(io.Writer) error) error {
 	if isSpecial(path) {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
@@ -27,8 +30,13 @@ func Replace(path string, write func(io.Writer) error) error {
 	}
 	if err != nil {
 		_ = os.Remove(f.Name())
+		return err
 	}
-	return err
+	// A user may name a directory that is only writable, or on a file system that cannot sync one.
+	if err := Sync(filepath.Dir(path)); !errors.Is(err, os.ErrPermission) && !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
 }
 
 func isSpecial(path string) bool {

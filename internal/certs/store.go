@@ -89,10 +89,7 @@ func (s *Store) put(ctx context.Context, row state.Credential, chain [][]byte, k
 	if row.Sealed, err = s.home.Seal(ctx, row.SealName(), keyPEM); err != nil {
 		return err
 	}
-	if err := s.db.PutCredential(ctx, row); err != nil {
-		return err
-	}
-	return s.db.Sync(ctx)
+	return s.db.PutCredential(ctx, row)
 }
 
 func encodePair(chain [][]byte, key crypto.PrivateKey) (chainPEM, keyPEM []byte, err error) {

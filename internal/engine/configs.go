@@ -28,10 +28,7 @@ func (e *Engine) SetConfig(ctx context.Context, name string, content []byte) (re
 		ref, err = e.db.AddConfig(ctx, name, content)
 		return err
 	})
-	if err != nil {
-		return ref, err
-	}
-	return ref, e.db.Sync(ctx)
+	return ref, err
 }
 
 // RemoveConfig deletes NAME with all its versions, or NAME@VERSION, and returns which it was.

@@ -33,7 +33,7 @@ func parseDigests(texts []string) ([]image.Digest, error) {
 func (e *Engine) Collect(ctx context.Context) (image.Reclaimed, error) {
 	return e.store.Collect(func() ([]image.Digest, error) {
 		// A power cut must not bring back a name whose content has gone.
-		if err := e.db.Sync(ctx); err != nil && !errors.Is(err, state.ErrFull) {
+		if err := e.db.Sync(); err != nil {
 			return nil, err
 		}
 		inUse, err := e.db.ImagesInUse(ctx)

@@ -70,15 +70,12 @@ func (e *Engine) SetSecret(ctx context.Context, name string, value []byte) error
 		return fmt.Errorf("the value for secret %s is larger than 1 MiB; check that it is the right one", name)
 	}
 	if old, err := e.Secret(ctx, name); err == nil && bytes.Equal(old, value) {
-		return errors.Join(e.recoverFiles(ctx), e.db.Sync(ctx)) // Whoever stored it may have been killed.
+		return errors.Join(e.recoverFiles(ctx), e.db.Sync()) // Whoever stored it may have been killed.
 	}
 	uses := func(c state.Container) bool {
 		return slices.ContainsFunc(c.Config.Secrets, func(s container.Secret) bool { return s.Name == name && s.Env == "" })
 	}
-	if err := e.changeFiles(ctx, uses, func() error { return e.storeSecret(ctx, name, value) }); err != nil {
-		return err
-	}
-	return e.db.Sync(ctx)
+	return e.changeFiles(ctx, uses, func() error { return e.storeSecret(ctx, name, value) })
 }
 
 // RotateSecret seals a secret's value afresh.

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"yoq/internal/atomicfile"
 	"yoq/internal/container"
 	"yoq/internal/crash"
 	"yoq/internal/inroot"
@@ -119,12 +120,14 @@ func (e *Engine) prepareVolume(ctx context.Context, m container.Mount, root *os.
 	if err := copyTree(ctx, dir, source); err != nil {
 		return err
 	}
-	if !isEmpty(source) {
-		if err := unix.Syncfs(int(dir.Fd())); err != nil {
-			return os.NewSyscallError("syncfs", err)
-		}
+	if isEmpty(source) {
+		return os.Remove(mark)
 	}
-	return os.Remove(mark)
+	if err := unix.Syncfs(int(dir.Fd())); err != nil {
+		return os.NewSyscallError("syncfs", err)
+	}
+	// If a power cut brought the mark back, the image's files would replace the user's.
+	return errors.Join(os.Remove(mark), atomicfile.Sync(filepath.Dir(mark)))
 }
 
 // isEmpty is false of a directory that cannot be read.

@@ -39,11 +39,10 @@ func EnsureCredentials(home string, rotate bool) (Credentials, error) {
 	}
 	// They have the lengths of Amazon's, which some clients insist on.
 	keys := Credentials{"YOQ" + rand.Text()[:17], (rand.Text() + rand.Text())[:40]}
-	path := filepath.Join(dir, credentialsFile)
-	if err := atomicfile.Write(path, credentialsVersion, keys); err != nil {
+	if err := atomicfile.Store(filepath.Join(dir, credentialsFile), credentialsVersion, keys); err != nil {
 		return Credentials{}, err
 	}
-	return keys, syncAll(path, dir, home)
+	return keys, atomicfile.Sync(home)
 }
 
 func readCredentials(dir string) (Credentials, error) {

@@ -64,7 +64,7 @@ func findApp(ctx context.Context, in querier, name string) (App, error) {
 
 // UpdateApp changes an app's row, which it makes if there is none.
 func (db *DB) UpdateApp(ctx context.Context, name string, change func(*App)) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error { return updateApp(ctx, tx, name, change) })
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error { return updateApp(ctx, tx, name, change) }))
 }
 
 func updateApp(ctx context.Context, tx *sql.Tx, name string, change func(*App)) error {
@@ -84,7 +84,7 @@ func updateApp(ctx context.Context, tx *sql.Tx, name string, change func(*App)) 
 
 // DeleteApp forgets an app and its releases.
 func (db *DB) DeleteApp(ctx context.Context, name string) error {
-	return db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM apps WHERE name = ?", name))
+	return db.synced(db.transactAtAnyCost(ctx, statement(ctx, "DELETE FROM apps WHERE name = ?", name)))
 }
 
 // NeedsMonitor reports whether there are probes, crons, releases, jobs, alerts or certificates to look after.

@@ -72,7 +72,7 @@ func (db *DB) EachVersion(ctx context.Context, name string, visit func(Config)) 
 // AddConfig stores content as a config's next version, unless its latest has that already.
 func (db *DB) AddConfig(ctx context.Context, name string, content []byte) (ref container.ConfigRef, err error) {
 	ref.Name = name
-	err = db.transact(ctx, func(tx *sql.Tx) error {
+	err = db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		latest, err := findConfig(ctx, tx, container.ConfigRef{Name: name})
 		if err == nil && bytes.Equal(latest.Content, content) {
 			ref = latest.ConfigRef
@@ -82,13 +82,13 @@ func (db *DB) AddConfig(ctx context.Context, name string, content []byte) (ref c
 		}
 		return tx.QueryRowContext(ctx, `INSERT INTO configs SELECT ?1, ifnull(max(version), 0) + 1, ?2, ifnull(?3, x'')
 			FROM configs WHERE name = ?1 RETURNING version`, name, time.Now().UnixNano(), content).Scan(&ref.Version)
-	})
+	}))
 	return ref, err
 }
 
 // DeleteConfig removes one version, or with none named all, unless a container or a release needs it.
 func (db *DB) DeleteConfig(ctx context.Context, ref container.ConfigRef) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		if _, err := findConfig(ctx, tx, ref); err != nil {
 			return err
 		}
@@ -110,7 +110,7 @@ func (db *DB) DeleteConfig(ctx context.Context, ref container.ConfigRef) error {
 		}
 		_, err = tx.ExecContext(ctx, "UPDATE configs SET content = NULL WHERE name = ?1 AND ?2 IN (0, version)", ref.Name, ref.Version)
 		return err
-	})
+	}))
 }
 
 func checkConfigUnused(ctx context.Context, tx *sql.Tx, ref container.ConfigRef, versions []int) error {

@@ -63,9 +63,9 @@ func (db *DB) Credential(ctx context.Context, kind CredentialKind, name string) 
 
 // PutCredential stores c, in place of any of its kind and name.
 func (db *DB) PutCredential(ctx context.Context, c Credential) error {
-	return db.transact(ctx, statement(ctx, `INSERT INTO credentials VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, '')
+	return db.synced(db.transact(ctx, statement(ctx, `INSERT INTO credentials VALUES (?1, ?2, ?3, ?4, ?5, ?6, 0, '')
 			ON CONFLICT DO UPDATE SET chain = ?3, sealed = ?4, issuer = ?5, created_at = ?6, failure = ''`,
-		c.Kind, c.Name, string(c.Chain), c.Sealed, c.Issuer, c.Created.UnixNano()))
+		c.Kind, c.Name, string(c.Chain), c.Sealed, c.Issuer, c.Created.UnixNano())))
 }
 
 // NoteRotation records why a service's credential could not be rotated, or with no cause that it was.
@@ -76,13 +76,13 @@ func (db *DB) NoteRotation(ctx context.Context, name, cause string) error {
 
 // DeleteDomain forgets a domain's certificate and its order.
 func (db *DB) DeleteDomain(ctx context.Context, domain string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		_, err := tx.ExecContext(ctx, "DELETE FROM credentials WHERE kind = ? AND name = ?", DomainCredential, domain)
 		if err == nil {
 			_, err = tx.ExecContext(ctx, "DELETE FROM orders WHERE domain = ?", domain)
 		}
 		return err
-	})
+	}))
 }
 
 // DeleteCredential forgets one, if it is there.

@@ -138,7 +138,7 @@ func TestAStalledReaderHoldsUpNoChange(t *testing.T) {
 	rows.Next()
 
 	_, err = db.AddConfig(ctx, "large", make([]byte, 2*maxLogSize))
-	check(t, errors.Join(err, db.Sync(ctx)))
+	check(t, err)
 	if emptied, err := db.emptyLog(ctx); emptied || err != nil {
 		t.Errorf("a log that is being read was emptied: %v, %v", emptied, err)
 	}

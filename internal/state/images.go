@@ -21,7 +21,7 @@ func (n ImageName) Untagged() bool { return n.Name == n.Digest }
 // stays, untagged, until it is pruned.
 func (db *DB) NameImage(ctx context.Context, name, digest string) error {
 	db.reserve.fill()
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		for _, statement := range []string{
 			`INSERT OR IGNORE INTO images SELECT digest, digest, created_at FROM images WHERE name = ?1 AND digest != ?2`,
 			`INSERT INTO images VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET digest = ?2, created_at = ?3 WHERE digest != ?2`,
@@ -32,7 +32,7 @@ func (db *DB) NameImage(ctx context.Context, name, digest string) error {
 			}
 		}
 		return nil
-	})
+	}))
 }
 
 // DeleteImageName forgets a name.

@@ -45,7 +45,7 @@ func findJob(ctx context.Context, in querier, app, name string) (Job, error) {
 
 // UpdateJob changes a job unless change fails. That is given one with no record if there is none.
 func (db *DB) UpdateJob(ctx context.Context, app, name string, change func(*Job) error) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		j, err := findJob(ctx, tx, app, name)
 		if err == nil || errors.Is(err, ErrNotFound) {
 			err = change(&j)
@@ -56,7 +56,7 @@ func (db *DB) UpdateJob(ctx context.Context, app, name string, change func(*Job)
 				app, name, j.Working, j.Record, j.Progress)
 		}
 		return err
-	})
+	}))
 }
 
 // DeleteJobs forgets an app's.

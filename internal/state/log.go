@@ -38,10 +38,18 @@ func (db *DB) emptyLog(ctx context.Context) (emptied bool, err error) {
 }
 
 // Sync returns once all changes so far would outlast a power cut.
-func (db *DB) Sync(ctx context.Context) error {
-	if emptied, err := db.emptyLog(ctx); emptied || err != nil {
-		return err
+func (db *DB) Sync() error {
+	if db.replicator != nil { // It has synced them, and the view is made anew at each start.
+		return nil
 	}
 	// SQLite keeps no lock on this file, so closing it drops none.
 	return atomicfile.Sync(db.path + "-wal")
+}
+
+// synced ends a change that a user relies on once the command has returned.
+func (db *DB) synced(err error) error {
+	if err != nil {
+		return err
+	}
+	return db.Sync()
 }

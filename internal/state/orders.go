@@ -37,14 +37,14 @@ func (db *DB) Orders(ctx context.Context) ([]Order, error) {
 // PutOrder stores an order's domain, app and settings, unless another app's
 // stands. Only new settings end a back-off.
 func (db *DB) PutOrder(ctx context.Context, o Order) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		_, err := tx.ExecContext(ctx, "DELETE FROM orders WHERE domain = ?1 AND settings != ?3 AND NOT "+takenFrom, o.Domain, o.App, o.Settings)
 		if err == nil {
 			_, err = tx.ExecContext(ctx, "INSERT INTO orders VALUES (?1, ?2, ?3, 0, '', 0) ON CONFLICT DO UPDATE SET app = ?2 WHERE NOT "+takenFrom,
 				o.Domain, o.App, o.Settings)
 		}
 		return err
-	})
+	}))
 }
 
 const takenFrom = "(app != ?2 AND app IN (SELECT name FROM apps WHERE enabled))"

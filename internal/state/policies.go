@@ -22,7 +22,7 @@ type Policy struct {
 
 // SetPolicy stores p, in place of any rule for the same source and target.
 func (db *DB) SetPolicy(ctx context.Context, p Policy) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		var others int
 		err := tx.QueryRowContext(ctx, "SELECT count(*) FROM policies WHERE source = ? AND target != ?", p.Source, p.Target).Scan(&others)
 		if err != nil {
@@ -35,12 +35,12 @@ func (db *DB) SetPolicy(ctx context.Context, p Policy) error {
 			ON CONFLICT DO UPDATE SET action = excluded.action, created_at = excluded.created_at WHERE action != excluded.action`,
 			p.Source, p.Target, string(p.Action), time.Now().UnixNano())
 		return err
-	})
+	}))
 }
 
 // DeletePolicy deletes the rule for a source and a target.
 func (db *DB) DeletePolicy(ctx context.Context, source, target string) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		result, err := tx.ExecContext(ctx, "DELETE FROM policies WHERE source = ? AND target = ?", source, target)
 		if err != nil {
 			return err
@@ -49,7 +49,7 @@ func (db *DB) DeletePolicy(ctx context.Context, source, target string) error {
 			return err
 		}
 		return fmt.Errorf("rule from %s to %s %w; `yoq policy list` lists them", source, target, ErrNotFound)
-	})
+	}))
 }
 
 const selectPolicies = "SELECT source, target, action, created_at FROM policies "

@@ -33,7 +33,7 @@ const keptReleases = 100
 // AddRelease stores r in place of its app's unfinished release, and changes the app's row.
 func (db *DB) AddRelease(ctx context.Context, r Release, change func(*App)) error {
 	db.reserve.fill()
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		if err := updateApp(ctx, tx, r.App, change); err != nil {
 			return err
 		}
@@ -49,7 +49,7 @@ func (db *DB) AddRelease(ctx context.Context, r Release, change func(*App)) erro
 			AND number NOT IN (SELECT number FROM releases WHERE app = ?1 AND status = 'completed' ORDER BY number DESC LIMIT 2)`,
 			r.App, keptReleases)
 		return err
-	})
+	}))
 }
 
 func supersede(ctx context.Context, tx *sql.Tx, app, by string) error {
@@ -60,12 +60,12 @@ func supersede(ctx context.Context, tx *sql.Tx, app, by string) error {
 
 // DisableApp gives up an app's unfinished release, and marks it as not to run.
 func (db *DB) DisableApp(ctx context.Context, app string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		if _, err := tx.ExecContext(ctx, "UPDATE apps SET enabled = 0 WHERE name = ?", app); err != nil {
 			return err
 		}
 		return supersede(ctx, tx, app, "")
-	})
+	}))
 }
 
 const selectReleases = "SELECT id, app, created_at, status, working, superseded_by, checkpoint, record FROM releases "

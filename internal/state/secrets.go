@@ -17,8 +17,8 @@ func noSecret(name string) error {
 
 // PutSecret stores a sealed value, in place of any by that name.
 func (db *DB) PutSecret(ctx context.Context, name string, sealed []byte) error {
-	return db.transact(ctx, statement(ctx, `INSERT INTO secrets VALUES (?1, ?2, ?3, ?3)
-			ON CONFLICT DO UPDATE SET sealed = ?2, updated_at = ?3`, name, sealed, time.Now().UnixNano()))
+	return db.synced(db.transact(ctx, statement(ctx, `INSERT INTO secrets VALUES (?1, ?2, ?3, ?3)
+			ON CONFLICT DO UPDATE SET sealed = ?2, updated_at = ?3`, name, sealed, time.Now().UnixNano())))
 }
 
 // Secret returns a sealed value.
@@ -38,7 +38,7 @@ func (db *DB) SecretNames(ctx context.Context) ([]string, error) {
 
 // DeleteSecret forgets a secret that no container has.
 func (db *DB) DeleteSecret(ctx context.Context, name string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		rows, err := tx.QueryContext(ctx, `SELECT DISTINCT c.name FROM containers c, json_each(c.config, '$.secrets') s
 			WHERE s.value ->> 'name' = ? ORDER BY 1`, name)
 		users, err := collect(rows, err, scanString)
@@ -56,7 +56,7 @@ func (db *DB) DeleteSecret(ctx context.Context, name string) error {
 			return fmt.Errorf("secret %q %w; `yoq secret list` lists them", name, ErrNotFound)
 		}
 		return err
-	})
+	}))
 }
 
 func requireSecrets(ctx context.Context, tx *sql.Tx, secrets []container.Secret) error {

@@ -40,7 +40,7 @@ func (t Token) Status(now time.Time) TokenStatus {
 
 // InsertToken stores a token. It takes the place of one by that name only if that is no longer good.
 func (db *DB) InsertToken(ctx context.Context, t Token, digest []byte) error {
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		err := tx.QueryRowContext(ctx, `INSERT INTO tokens VALUES (?1, ?2, ?3, ?4, ?5, 0)
 			ON CONFLICT (name) DO UPDATE SET digest = ?2, scopes = ?3, created_at = ?4, expires_at = ?5, revoked = 0
 			WHERE revoked OR expires_at BETWEEN 1 AND ?4 RETURNING name`,
@@ -49,7 +49,7 @@ func (db *DB) InsertToken(ctx context.Context, t Token, digest []byte) error {
 			return fmt.Errorf("the token name %s is %w; choose another, or run `yoq token revoke %[1]s`", t.Name, ErrInUse)
 		}
 		return err
-	})
+	}))
 }
 
 const selectTokens = "SELECT name, scopes, created_at, expires_at, revoked FROM tokens "
@@ -83,11 +83,11 @@ func (db *DB) TokenByDigest(ctx context.Context, digest []byte) (Token, error) {
 
 // RevokeToken marks a token, which stays in the list.
 func (db *DB) RevokeToken(ctx context.Context, name string) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		err := tx.QueryRowContext(ctx, "UPDATE tokens SET revoked = 1 WHERE name = ? RETURNING name", name).Scan(new(string))
 		if errors.Is(err, sql.ErrNoRows) {
 			return fmt.Errorf("token %q %w; `yoq token list` lists them", name, ErrNotFound)
 		}
 		return err
-	})
+	}))
 }

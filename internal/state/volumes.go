@@ -36,7 +36,7 @@ func addVolume(ctx context.Context, tx *sql.Tx, v Volume) error {
 
 // AddVolume stores v as a local volume, unless its name is there already.
 func (db *DB) AddVolume(ctx context.Context, v Volume) error {
-	return db.transact(ctx, func(tx *sql.Tx) error { return addVolume(ctx, tx, v) })
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error { return addVolume(ctx, tx, v) }))
 }
 
 // PutVolume stores a named volume. Of one that is there already it changes only the spec.
@@ -45,13 +45,13 @@ func (db *DB) PutVolume(ctx context.Context, v Volume) error {
 	if err != nil {
 		return err
 	}
-	return db.transact(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transact(ctx, func(tx *sql.Tx) error {
 		err := addVolume(ctx, tx, v)
 		if err == nil {
 			_, err = tx.ExecContext(ctx, "UPDATE volumes SET driver = ? WHERE name = ?", string(spec), v.Name)
 		}
 		return err
-	})
+	}))
 }
 
 const selectVolumes = `SELECT name, anonymous, driver, labels, created_at, (
@@ -96,7 +96,7 @@ func (db *DB) Volume(ctx context.Context, name string) (Volume, error) {
 // DeleteVolume forgets a volume that no container has. It calls discard, to
 // move the data aside, while no container can take the volume up.
 func (db *DB) DeleteVolume(ctx context.Context, name string, discard func() error) error {
-	return db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
+	return db.synced(db.transactAtAnyCost(ctx, func(tx *sql.Tx) error {
 		rows, err := tx.QueryContext(ctx, selectVolumes+"WHERE name = ?", name)
 		v, err := oneVolume(name, rows, err)
 		if err != nil {
@@ -112,5 +112,5 @@ func (db *DB) DeleteVolume(ctx context.Context, name string, discard func() erro
 			return err
 		}
 		return discard()
-	})
+	}))
 }

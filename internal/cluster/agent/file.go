@@ -8,7 +8,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"reflect"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
@@ -70,8 +69,7 @@ func ensureNodeFile(e *engine.Engine) (nodeFile, error) {
 }
 
 func (f nodeFile) write(e *engine.Engine) error {
-	err := atomicfile.Replace(nodePath(e), func(w io.Writer) error { return json.NewEncoder(w).Encode(f) })
-	return errors.Join(err, atomicfile.Sync(filepath.Dir(nodePath(e))))
+	return atomicfile.Replace(nodePath(e), func(w io.Writer) error { return json.NewEncoder(w).Encode(f) })
 }
 
 func (f nodeFile) publicKey() (string, error) {

@@ -129,11 +129,10 @@ func (d *disk) writeSnapshot(snapshot *pb.Snapshot) error {
 	if err != nil {
 		return err
 	}
-	err = atomicfile.Replace(d.snapshotPath(snapshot.GetMetadata().GetIndex()), func(w io.Writer) error {
+	return atomicfile.Replace(d.snapshotPath(snapshot.GetMetadata().GetIndex()), func(w io.Writer) error {
 		_, err := w.Write(data)
 		return err
 	})
-	return errors.Join(err, atomicfile.Sync(d.dir))
 }
 
 func (d *disk) load() (*raft.MemoryStorage, error) {

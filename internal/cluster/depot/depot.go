@@ -48,7 +48,7 @@ func (d Depot) Put(blob image.Digest, content io.Reader) error {
 	if err != nil {
 		return fmt.Errorf("store blob %.12s: %w", blob.Hex, err)
 	}
-	return atomicfile.Sync(string(d))
+	return nil
 }
 
 // Sweep removes what is not to be kept, and was last used before a time.
