@@ -36,7 +36,7 @@ func eachLoss(t *testing.T, test func(*testing.T, *testhost.Host, loss)) {
 // withOwnDisk moves a machine's state directory to a disk that is written only when a program asks.
 // The function that it returns cuts the power, and boots the machine again.
 func withOwnDisk(t *testing.T, h *testhost.Host, m *testhost.Machine, lost loss) (cut func()) {
-	check(t, os.WriteFile("/proc/sys/vm/dirty_writeback_centisecs", []byte("0"), 0))
+	check(t, os.WriteFile("/proc/sys/vm/dirty_writeback_centisecs", []byte("360000"), 0)) // With 0 the flusher wakes at once.
 	disk := filepath.Join(t.TempDir(), "disk")
 	h.Output(exec.Command("mkfs.ext4", "-q", disk, "256M"))
 	boot := func() {
@@ -81,7 +81,7 @@ func TestPowerCutOnAHost(t *testing.T) {
 			command = ["sleep", "${SECONDS_ASLEEP:-1000}"]
 			network = "none"
 			stop_timeout = 0`)
-		check(t, os.WriteFile(filepath.Join(h.Work, "Dockerfile"), []byte("FROM "+testhost.Busybox+"\nRUN echo built >/note\n"), 0o644))
+		check(t, os.WriteFile(filepath.Join(h.Work, "Dockerfile"), []byte("FROM "+testhost.Busybox+"\nRUN mkdir /data; echo built >/data/note\n"), 0o644))
 		const (
 			build = "yoq build -q --network none -t built ."
 			run   = "yoq run --no-net"
@@ -101,10 +101,10 @@ func TestPowerCutOnAHost(t *testing.T) {
 			{"yoq s3 credentials >keys", "yoq s3 credentials | cmp - keys && echo same", "same"},
 			{"yoq volume create --opt type=nfs --opt o=addr=192.0.2.1 --opt device=:/data share", "yoq volume ls", "nfs +share"},
 			{"yoq pull -q $BUSYBOX", run + " --rm --pull never $BUSYBOX echo whole", "whole"},
-			{build, run + " --rm --pull never built cat /note && " + build, "built"},
+			{build, run + " --rm --pull never built cat /data/note && " + build, "built"},
 			// The volume is filled from the image, whose file the program then replaces.
-			{run + " -d -v data:/etc $BUSYBOX sh -c 'echo mine | dd of=/etc/passwd conv=fsync; echo synced; sleep 1000' >id && yoq logs -f $(<id) 2>&1 | grep -m 1 synced",
-				"yoq volume ls && " + run + " --rm -v data:/etc $BUSYBOX cat /etc/passwd", "(?s)data.*mine"},
+			{run + " -d -v data:/data built sh -c 'echo mine | dd of=/data/note conv=fsync; echo synced; sleep 1000' >id && until yoq logs $(<id) | grep synced; do :; done",
+				"yoq volume ls && " + run + " --rm -v data:/data built cat /data/note", "(?s)data.*mine"},
 			{"yoq up -d", "yoq boot && yoq ps --no-trunc", "sleep 1000"},
 			{"SECONDS_ASLEEP=2000 yoq up -d", "yoq boot && yoq ps --no-trunc", "sleep 2000"},
 			{"yoq service scale app/web 2", "yoq boot >&2 && yoq ps -q | wc -l", "^2"},
