@@ -106,7 +106,7 @@ test-gpu: fixtures
 
 test-full: fixtures
 	YOQ_TEST_FULL_SIZE=1 YOQ_TEST_PACE_MS=0 go test -v $(ISOLATED) -tags netgo,osusergo,full -parallel 1 -timeout 1h -run '^Test(Long|S3Clients|.*AtEveryStep|RolloutsLose|ClusterRuns)' ./test/e2e
-	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS|BoxLimits)|^TestScript/^(build_traced|limit_.*|confinement|pause|stats|network_names)\b'
+	$(MAKE) test-vm VM_PKG=./test/e2e VM_RUN='^Test(KernelWireGuard|NFS|BoxLimits|PowerCut)|^TestScript/^(build_traced|limit_.*|confinement|pause|stats|network_names)\b'
 
 stored: fixtures
 	YOQ_TEST_STORE=testdata/stored/$$(date -u +%F).tar.gz go test $(ISOLATED) -run '^TestStored$$' ./test/e2e
