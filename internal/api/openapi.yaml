@@ -51,7 +51,7 @@ paths:
       security: [{token: ["containers:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The containers.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Container"}}}}
         default: {$ref: "#/components/responses/Error"}
   /containers/{id}:
@@ -62,7 +62,7 @@ paths:
       security: [{token: ["containers:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The container.
           content: {application/json: {schema: {$ref: "#/components/schemas/Container"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
@@ -81,7 +81,7 @@ paths:
         - {name: tail, in: query, description: Only this many last lines., schema: {type: integer, minimum: 1}}
       responses:
         "200":
-          description: The answer.
+          description: The output.
           content: {application/json: {schema: {type: object, required: [logs, truncated], properties: {logs: {type: string}, truncated: {type: boolean}}}}}
         default: {$ref: "#/components/responses/Error"}
   /containers/{id}/stop:
@@ -99,7 +99,7 @@ paths:
       security: [{token: ["images:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The images.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Image"}}}}
         default: {$ref: "#/components/responses/Error"}
   /images/{id}:
@@ -117,7 +117,7 @@ paths:
       security: [{token: ["secrets:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The names.
           content: {application/json: {schema: {type: array, items: {type: string}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
@@ -144,7 +144,7 @@ paths:
       security: [{token: ["policies:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The rules.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Policy"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
@@ -174,12 +174,12 @@ paths:
       security: [{token: ["apps:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The apps.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AppStatus"}}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/apply:
-    description: The parameters are as the flags and arguments of `yoq up`. /apps/dry-run takes them too.
-    parameters:
+    description: The parameters are as the flags and arguments of `yoq up`.
+    parameters: &up
       - {name: only, in: query, schema: {type: array, items: {type: string}}}
       - {name: inactive, in: query, schema: {type: array, items: {type: string}}}
       - {name: pull, in: query, schema: {enum: [missing, always, never]}}
@@ -201,6 +201,7 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Report"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/dry-run:
+    parameters: *up
     post:
       summary: Compare a snapshot with what runs
       security: [{token: ["apps:read"]}]
@@ -209,7 +210,7 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/Snapshot"}}}
       responses:
         "200":
-          description: The answer.
+          description: What applying it would change.
           content: {application/json: {schema: {$ref: "#/components/schemas/Diff"}}}
         default: {$ref: "#/components/responses/Error"}
   /deploy:
@@ -232,7 +233,7 @@ paths:
       security: [{token: ["apps:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The app.
           content: {application/json: {schema: {$ref: "#/components/schemas/AppStatus"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/history:
@@ -245,7 +246,7 @@ paths:
       security: [{token: ["apps:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The releases.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/HistoryEntry"}}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/rollback:
@@ -269,7 +270,7 @@ paths:
       security: [{token: ["apps:write"]}]
       responses:
         "200":
-          description: The answer.
+          description: The rollout as it then is.
           content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/rollout/resume:
@@ -280,7 +281,7 @@ paths:
       security: [{token: ["apps:write"]}]
       responses:
         "200":
-          description: The answer.
+          description: The rollout as it then is.
           content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/rollout/cancel:
@@ -291,7 +292,7 @@ paths:
       security: [{token: ["apps:write"]}]
       responses:
         "200":
-          description: The answer.
+          description: The rollout as it then is.
           content: {application/json: {schema: {$ref: "#/components/schemas/Control"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/workers/{worker}/run:
@@ -307,40 +308,67 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/WorkerRun"}}}
         default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/start:
-    parameters:
+    parameters: &job
       - {name: app, in: path, required: true, schema: {type: string}}
       - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    post:
+      summary: Start a training job of the app's release
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/stop:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    post:
+      summary: End a job
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/pause:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    post:
+      summary: End a job's ranks until it is resumed
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/resume:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    post:
+      summary: Start a paused job's ranks again
+      security: [{token: ["apps:write"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/scale:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    post: {security: [{token: ["apps:write"]}], requestBody: {content: {application/json: {schema: {type: object, properties: {gpus: {type: integer}, ranks: {type: integer}}}}}}, responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    post:
+      summary: Change a job's number of ranks
+      security: [{token: ["apps:write"]}]
+      requestBody:
+        content: {application/json: {schema: {type: object, properties: {gpus: {type: integer}, ranks: {type: integer}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/status:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    get: {security: [{token: ["apps:read"]}], responses: {"200": {$ref: "#/components/responses/Job"}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    get:
+      summary: Describe a job
+      security: [{token: ["apps:read"]}]
+      responses:
+        "200": {$ref: "#/components/responses/Job"}
+        default: {$ref: "#/components/responses/Error"}
   /apps/{app}/training/{job}/logs:
-    parameters:
-      - {name: app, in: path, required: true, schema: {type: string}}
-      - {name: job, in: path, required: true, schema: {type: string}}
-    get: {security: [{token: ["apps:read"]}], parameters: [{name: rank, in: query, description: A number or setup., schema: {type: string, default: "0"}}], responses: {"200": {description: Up to its last MiB., content: {text/plain: {}}}, default: {$ref: "#/components/responses/Error"}}}
+    parameters: *job
+    get:
+      summary: Get a rank's output
+      security: [{token: ["apps:read"]}]
+      parameters:
+        - {name: rank, in: query, description: A number or setup., schema: {type: string, default: "0"}}
+      responses:
+        "200": {description: Up to its last MiB., content: {text/plain: {}}}
+        default: {$ref: "#/components/responses/Error"}
 
   # Status, metrics and services.
   /v1/status:
@@ -519,7 +547,7 @@ paths:
       security: [{token: ["certificates:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The certificates.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Certificate"}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/certificates/{domain}:
@@ -631,7 +659,7 @@ paths:
       security: [{token: ["apps:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The configs.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Config"}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/configs/{name}:
@@ -642,7 +670,7 @@ paths:
       security: [{token: ["secrets:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: That version.
           content: {application/octet-stream: {}}
         default: {$ref: "#/components/responses/Error"}
     put:
@@ -652,7 +680,7 @@ paths:
         content: {application/octet-stream: {}}
       responses:
         "200":
-          description: The answer.
+          description: The version that was stored.
           content: {application/json: {schema: {type: object, properties: {name: {type: string}, version: {type: integer}}}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
@@ -669,7 +697,7 @@ paths:
       security: [{token: ["apps:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The versions.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Config"}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/tokens:
@@ -678,17 +706,17 @@ paths:
       security: [{token: ["*"]}]
       responses:
         "200":
-          description: The answer.
+          description: The tokens without their values.
           content: {application/json: {schema: {type: array, items: {type: object, properties: {name: {type: string}, scopes: {type: string}, status: {type: string}, created_at: {type: integer}, expires_at: {type: [integer, "null"]}}}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       summary: Make a token, and show it this once
       security: [{token: ["*"]}]
       requestBody:
-        content: {application/json: {schema: {type: object, required: [name, scopes], properties: {name: {type: string}, scopes: {type: array}, ttl_secs: {type: integer}}}}}
+        content: {application/json: {schema: {type: object, required: [name, scopes], properties: {name: {type: string}, scopes: {type: array, items: {type: string}}, ttl_secs: {type: integer}}}}}
       responses:
         "200":
-          description: The answer.
+          description: The token.
           content: {application/json: {schema: {type: object, properties: {name: {type: string}, scopes: {type: string}, token: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/tokens/{name}:
@@ -708,7 +736,7 @@ paths:
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The status.
           content: {application/json: {schema: {type: object, required: [cluster], properties: {cluster: {type: boolean}, id: {type: integer}, role: {type: string}, term: {type: integer}, peers: {type: integer}, leader_id: {type: [integer, "null"]}, leader: {type: [string, "null"]}, applied_index: {type: integer}, servers: {type: array}}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/version:
@@ -717,7 +745,7 @@ paths:
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The versions.
           content: {application/json: {schema: {type: object, properties: {protocol_version: {type: integer}, software_version: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/node-info:
@@ -726,7 +754,7 @@ paths:
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The clock and version.
           content: {application/json: {schema: {$ref: "#/components/schemas/NodeInfo"}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/peers/info:
@@ -735,7 +763,7 @@ paths:
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: Each server's clock and version.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/NodeInfo"}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/ca:
@@ -744,7 +772,7 @@ paths:
       security: [{token: ["cluster:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The certificate.
           content: {application/json: {schema: {type: object, properties: {cert_pem: {type: string}, created_at: {type: integer}, not_after: {type: integer}}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/step-down:
@@ -753,7 +781,7 @@ paths:
       security: [{token: ["cluster:admin"]}]
       responses:
         "200":
-          description: The answer.
+          description: The outcome.
           content: {application/json: {schema: {type: object, properties: {transferred: {type: boolean}, error: {type: [string, "null"]}, leader: {type: [string, "null"]}}}}}
         default: {$ref: "#/components/responses/Error"}
   /cluster/propose:
@@ -782,7 +810,7 @@ paths:
       security: [{token: ["images:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: The blob.
           content: {application/octet-stream: {}}
         default: {$ref: "#/components/responses/Error"}
     put:
@@ -801,7 +829,7 @@ paths:
         - {name: all, in: query, schema: {type: boolean}, description: "Also the servers' own."}
       responses:
         "200":
-          description: The answer.
+          description: The nodes.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Agent"}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/info:
@@ -810,7 +838,7 @@ paths:
       security: [{token: ["agents:read"]}]
       responses:
         "200":
-          description: The answer.
+          description: An entry for each node.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/NodeInfo"}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}:
@@ -847,7 +875,7 @@ paths:
         content: {application/json: {schema: {type: object, required: [labels], properties: {labels: {type: string}}}}}
       responses:
         "200":
-          description: The answer.
+          description: The outcome.
           content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/register:
@@ -859,7 +887,7 @@ paths:
         content: {application/json: {schema: {type: object, required: [address, cpu_cores, memory_mb], properties: {token: {type: string}, address: {type: string}, cpu_cores: {type: number}, memory_mb: {type: integer}, agent_api_port: {type: integer}, wg_public_key: {type: string}, wg_listen_port: {type: integer}, role: {type: string}, region: {type: string}, labels: {type: string}, gpu_count: {type: integer}, gpu_model: {type: string}, gpu_vram_mb: {type: integer}}}}}
       responses:
         "200":
-          description: The answer.
+          description: What the node needs to join.
           content: {application/json: {schema: {type: object, properties: {id: {type: string}, node_id: {type: integer}, overlay_ip: {type: string}, peers: {type: array}, gossip_seeds: {type: array}, ranges: {type: object}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}/heartbeat:
@@ -873,7 +901,7 @@ paths:
         content: {application/json: {schema: {type: object, properties: {cpu_cores: {type: number}, memory_mb: {type: integer}, cpu_used: {type: number}, memory_used_mb: {type: integer}, containers: {type: integer}, gpu_count: {type: integer}, gpu_used: {type: integer}, gpu_health: {type: string}, gpus: {type: object}, replicas: {type: array}}}}}
       responses:
         "200":
-          description: The answer.
+          description: What the node is to know.
           content: {application/json: {schema: {type: object, properties: {status: {type: string}, peers_count: {type: integer}, leader: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}/orders:
@@ -888,7 +916,7 @@ paths:
         - {name: after, in: query, schema: {type: integer}, description: "The last cursor's seq."}
       responses:
         "200":
-          description: The answer.
+          description: The changes.
           content: {application/json: {schema: {type: object, properties: {cursor: {type: object}, servers: {type: array}, peers: {type: array}, endpoints: {type: object}, work: {type: object}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}/assignments:
@@ -900,7 +928,7 @@ paths:
       description: In a cluster it takes only the join token.
       responses:
         "200":
-          description: The answer.
+          description: The containers.
           content: {application/json: {schema: {type: array, items: {type: object, properties: {id: {type: string}, agent_id: {type: string}, image: {type: string}, command: {type: string}, status: {type: string}, status_reason: {type: [string, "null"]}, cpu_limit: {type: integer}, memory_limit_mb: {type: integer}, app_name: {type: string}, workload_kind: {type: string}, workload_name: {type: string}, health_check: {type: [object, "null"]}, gang_rank: {type: [integer, "null"]}, gang_world_size: {type: [integer, "null"]}, gang_master_addr: {type: [string, "null"]}, gang_master_port: {type: [integer, "null"]}, gpus: {type: array}}}}}}
         default: {$ref: "#/components/responses/Error"}
   /agents/{id}/assignments/{assignment}/status:
@@ -915,7 +943,7 @@ paths:
         content: {application/json: {schema: {type: object, required: [status], properties: {status: {type: string}, reason: {type: string}}}}}
       responses:
         "200":
-          description: The answer.
+          description: The outcome.
           content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, status: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
   /wireguard/peers:
@@ -927,7 +955,7 @@ paths:
         - {name: servers_only, in: query, schema: {type: boolean}, description: "Only the hubs."}
       responses:
         "200":
-          description: The answer.
+          description: The peers.
           content: {application/json: {schema: {type: array, items: {type: object, properties: {node_id: {type: integer}, agent_id: {type: string}, public_key: {type: string}, endpoint: {type: string}, overlay_ip: {type: string}, container_subnet: {type: string}}}}}}
         default: {$ref: "#/components/responses/Error"}
 
