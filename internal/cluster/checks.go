@@ -151,7 +151,7 @@ func (s Survey) nodes() doctor.Check {
 	}
 	switch {
 	case len(troubles) > 0:
-		return verdict(name, doctor.Warn, "%s; `yoq nodes --all` lists them", strings.Join(troubles[:min(len(troubles), 5)], "; "))
+		return verdict(name, doctor.Warn, "%s; `yoq nodes --all` lists them, and `yoq nodes rm` forgets one that is gone for good", strings.Join(troubles[:min(len(troubles), 5)], "; "))
 	case working == 0:
 		return verdict(name, doctor.Warn, "no node takes work; `yoq join` adds one")
 	}

@@ -236,6 +236,43 @@ func TestAMinorityAcknowledgesNothing(t *testing.T) {
 	}
 }
 
+func TestAStalledLeaderSendsClientsAway(t *testing.T) {
+	r := newRig(t, 1, 2, 3)
+	leader, disk := r.leader(), make(chan struct{})
+	leader.post(func() { <-disk })
+	write, read := leader.lead.Submit(Put("lost/1", 1)).Wait(), leader.lead.Confirm()
+	if !errors.Is(write, ErrDeposed) || !errors.Is(read, ErrDeposed) || leader.Status().Leader == leader.config.Self.ID {
+		t.Errorf("a write gave %v and a read %v, and it says %+v", write, read, leader.Status())
+	}
+	close(disk)
+	r.write(0, 1)
+	r.expectAll(1)
+}
+
+func TestALogFromACopyIsRefused(t *testing.T) {
+	r := newRig(t, 1, 2, 3)
+	dir, older := filepath.Join(r.dir, "3"), filepath.Join(r.dir, "older")
+	r.write(0, 1)
+	r.expectAll(1)
+	r.stop(3)
+	check(t, os.CopyFS(older, os.DirFS(dir)))
+	// Only a leader that has lasted knows how much the server had, and a busy machine holds elections.
+	for n := 2; ; n++ {
+		r.start(3)
+		r.write(n-1, n)
+		r.expectAll(n)
+		r.stop(3)
+		check(t, errors.Join(os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(older))))
+		s := r.start(3)
+		eventually(t, "a refusal or an election", func() bool { return len(s.result) > 0 || len(s.Table("n")) == n })
+		if len(s.result) > 0 {
+			r.expectRefusal(3, "lost the end of its log")
+			return
+		}
+		r.stop(3)
+	}
+}
+
 func TestALogKeepsToItsServer(t *testing.T) {
 	r := newRig(t, 1)
 	r.write(0, 1)

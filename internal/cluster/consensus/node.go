@@ -119,7 +119,11 @@ func (n *Node) Run(ctx context.Context) (err error) {
 	}
 	ticker := time.NewTicker(n.config.Tick)
 	defer ticker.Stop()
+	patience := stallTicks * n.config.Tick
+	stalled := time.AfterFunc(patience, n.stall)
+	defer stalled.Stop()
 	for {
+		stalled.Reset(patience)
 		if err := n.advance(); err != nil {
 			return err
 		}
@@ -136,6 +140,36 @@ func (n *Node) Run(ctx context.Context) (err error) {
 			(<-n.jobs)()
 		}
 	}
+}
+
+// stallTicks is longer than an election, so by then the others have another leader.
+const stallTicks = 40
+
+// stall sends clients elsewhere while the loop waits for the disk, and so hears of no election.
+func (n *Node) stall() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if len(n.status.Voters) > 1 {
+		n.config.Log.Warn("this server has stalled; check its disk", "dir", n.config.Dir)
+		n.endReign()
+		n.status.Leader, n.status.Role = raft.None, "follower"
+	}
+}
+
+// endReign needs the lock, and ends any term too.
+func (n *Node) endReign() {
+	n.depose()
+	n.status.Reign, n.depose = context.WithCancel(context.Background())
+}
+
+// step is for the loop. Raft would panic on learning that it had acknowledged more than it has.
+func (n *Node) step(m *pb.Message) {
+	if last, _ := n.memory.LastIndex(); m.GetType() == pb.MsgHeartbeat && m.GetCommit() > last {
+		n.failure = fmt.Errorf("server %d has lost the end of its log, as if put back from a copy; "+
+			"run `yoq cluster remove %[1]d`, delete its cluster directory and give it a new --id", n.config.Self.ID)
+		return
+	}
+	_ = n.raft.Step(m) // It refuses those from servers that it does not know.
 }
 
 func (n *Node) start(ctx context.Context) (err error) {
@@ -194,7 +228,7 @@ func (n *Node) advance() error {
 	for n.failure == nil && n.raft.HasReady() {
 		ready := n.raft.Ready()
 		if err := n.store(ready); err != nil {
-			return fmt.Errorf("write the cluster's log: %w", err)
+			return fmt.Errorf("write the cluster's log: %w; make room on the disk that holds %s, or mend it, and start the server again", err, n.config.Dir)
 		}
 		n.transport.send(ready.Messages)
 		for _, entry := range ready.CommittedEntries {
@@ -240,6 +274,7 @@ func (n *Node) apply(entry *pb.Entry) error {
 // followRole begins a term only when the map has all that the log has.
 func (n *Node) followRole() {
 	s := n.raft.BasicStatus()
+	n.publishStatus(s)
 	leads := s.RaftState == raft.StateLeader && s.LeadTransferee == raft.None
 	if n.term != nil && (!leads || n.term.Number != s.GetTerm() || n.term.Context().Err() != nil) {
 		n.endTerm()
@@ -247,7 +282,6 @@ func (n *Node) followRole() {
 	if last, _ := n.memory.LastIndex(); n.term == nil && leads && n.applied == last && n.appliedTerm == s.GetTerm() && !n.raft.HasReady() {
 		n.beginTerm(s.GetTerm())
 	}
-	n.publishStatus(s)
 }
 
 func (n *Node) publishStatus(s raft.BasicStatus) {
@@ -262,8 +296,7 @@ func (n *Node) publishStatus(s raft.BasicStatus) {
 	defer n.mu.Unlock()
 	if s.Lead != n.status.Leader {
 		n.config.Log.Info("the leader has changed", "leader", s.Lead, "term", s.GetTerm())
-		n.depose()
-		n.status.Reign, n.depose = context.WithCancel(context.Background())
+		n.endReign()
 	}
 	n.status = Status{
 		ID: s.ID, Term: s.GetTerm(), Leader: s.Lead, Role: role,

@@ -60,7 +60,7 @@ func (t *Term) Context() context.Context { return t.ctx }
 
 func (n *Node) beginTerm(number uint64) {
 	n.term = &Term{Number: number, node: n, asked: map[uint64]*Promise{}}
-	n.term.ctx, n.term.End = context.WithCancel(context.Background())
+	n.term.ctx, n.term.End = context.WithCancel(n.Status().Reign)
 	select {
 	case <-n.terms:
 	default:
@@ -83,8 +83,16 @@ func (t *Term) Submit(changes ...Change) *Promise {
 		t.End()
 		return p
 	}
-	t.node.post(func() { t.queue(data, p) })
+	t.post(func() { t.queue(data, p) })
 	return p
+}
+
+// post does not outlast the term, as the loop may have stalled.
+func (t *Term) post(job func()) {
+	select {
+	case t.node.jobs <- job:
+	case <-t.ctx.Done():
+	}
 }
 
 func (t *Term) queue(data []byte, p *Promise) {
@@ -116,18 +124,19 @@ func (t *Term) committed(entry *pb.Entry) {
 // Confirm returns once a majority has said, after the call, that this server
 // leads. What it then reads of its own writes is linearizable.
 func (t *Term) Confirm() error {
-	var p *Promise
-	err := t.node.ask(func() error {
+	asked := make(chan *Promise, 1)
+	t.post(func() {
 		if t.unasked == nil {
 			t.unasked = t.promise()
 		}
-		p = t.unasked
-		return nil
+		asked <- t.unasked
 	})
-	if err != nil {
-		return err
+	select {
+	case p := <-asked:
+		return p.Wait()
+	case <-t.ctx.Done():
+		return ErrDeposed
 	}
-	return p.Wait()
 }
 
 // askQuorum makes one request for all the calls of Confirm since the last.

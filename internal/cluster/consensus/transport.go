@@ -188,7 +188,7 @@ func (t *transport) receive(conn net.Conn) {
 		t.mu.Lock()
 		t.lastMessage[from.ID] = time.Now()
 		t.mu.Unlock()
-		t.node.post(func() { _ = t.node.raft.Step(m) }) // It refuses those from servers that it does not know.
+		t.node.post(func() { t.node.step(m) })
 	}
 }
 
