@@ -130,6 +130,28 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 }
 
 // checkFiredOnce wants no run before its turn. One that fell due in the failover is late, and so may come just before the next.
+// Its kernel keeps every connection open, so nothing but silence tells the agents and the client.
+func TestClusterOutlastsAHungLeader(t *testing.T) {
+	onCluster(t, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 3, 1)
+		writeManifest(t, h, webManifest("web", 1, 2, 8080, `delay_between_batches = "1s"`))
+		r.yoq("up")
+		writeManifest(t, h, webManifest("web", 2, 2, 8080, `delay_between_batches = "1s"`))
+		leader, up := r.leader(), r.command("up")
+		var output bytes.Buffer
+		up.Stdout, up.Stderr = &output, &output
+		check(t, up.Start())
+		r.await(`"in_progress"`, "history", "--app", "app", "--json")
+		thaw := strike(r, leader, "freeze")
+		if err := up.Wait(); err != nil || !strings.Contains(output.String(), "completed") {
+			t.Fatalf("up ended with %v:\n%s", err, &output)
+		}
+		r.awaitAnswer("http://"+r.agents[0].Addr+":8080/version", "", "^2$")
+		thaw()
+		r.awaitWell(4)
+	})
+}
+
 func checkFiredOnce(t *testing.T, began time.Time, log string) {
 	var times []int64
 	for _, match := range regexp.MustCompile(`fired (\d+)`).FindAllStringSubmatch(log, -1) {

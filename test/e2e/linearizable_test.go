@@ -171,13 +171,16 @@ func TestClusterIsLinearizable(t *testing.T) {
 
 type fault string
 
-var faults = []fault{"kill", "partition", "loss", "power"}
+var faults = []fault{"kill", "partition", "loss", "power", "freeze"}
 
 func strike(r *rig, victim *member, kind fault) (heal func()) {
 	switch kind {
 	case "kill":
 		victim.stop(unix.SIGKILL)
 		return victim.start
+	case "freeze": // It wakes still sure that it leads.
+		check(r.t, victim.cmd.Process.Signal(unix.SIGSTOP))
+		return func() { check(r.t, victim.cmd.Process.Signal(unix.SIGCONT)) }
 	case "partition": // Clients still reach it.
 		victim.Filter("iif eth0 ip saddr != " + testhost.LANAddr + " drop")
 		return func() { victim.Filter() }

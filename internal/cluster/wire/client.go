@@ -74,8 +74,12 @@ type Client struct {
 
 // NewClient sends the token only to a server that has the identity.
 func NewClient(token string, identity trust.Identity, servers ...string) *Client {
-	return &Client{Header: http.Header{"Authorization": {"Bearer " + token}}, servers: servers, http: &http.Client{Transport: Transport(identity)}}
+	transport := newWatcher(Transport(identity), quiet)
+	return &Client{Header: http.Header{"Authorization": {"Bearer " + token}}, servers: servers, http: &http.Client{Transport: transport}}
 }
+
+// quiet is longer than the usual time between heartbeats, so those spare an agent any probe.
+const quiet = 6 * time.Second
 
 // Transport reaches only holders of the identity by https, and uses no proxy.
 func Transport(identity trust.Identity) *http.Transport {
@@ -139,6 +143,9 @@ func (c *Client) Open(ctx context.Context, method, path string, body *io.Section
 		}
 		answer, err := c.once(ctx, server, method, path, body)
 		refusal, refused := errors.AsType[*Refusal](err)
+		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) { // or the next try would wait for it too
+			c.pass(server, "")
+		}
 		if err == nil || ctx.Err() != nil || refused && refusal.Message != NotLeader && !Unsure(err) {
 			return answer, err
 		}
