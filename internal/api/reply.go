@@ -54,7 +54,7 @@ func statusOf(err error) int {
 		return f.status
 	case errors.Is(err, state.ErrNotFound):
 		return http.StatusNotFound
-	case errors.Is(err, app.ErrBusy):
+	case errors.Is(err, app.ErrBusy), errors.As(err, new(cluster.TwinError)):
 		return http.StatusConflict
 	case errors.Is(err, cluster.ErrImpostor):
 		return http.StatusForbidden

@@ -37,7 +37,7 @@ func (l *Leader) Orders(ctx context.Context, id, key string, after wire.Cursor) 
 	if err := l.awaitNews(ctx, id, key, after.Seq); err != nil {
 		return wire.Orders{}, err
 	}
-	orders := wire.Orders{Beat: l.server.OfflineAfter / 3}
+	orders := wire.Orders{Beat: l.beat()}
 	var router bool
 	err := l.locked(func() error {
 		n, err := l.caller(id, key)

@@ -20,6 +20,17 @@ import (
 // ErrImpostor reports that a request for a node lacks that node's key.
 var ErrImpostor = errors.New("only that agent may ask this, with its key")
 
+// A TwinError reports that two machines have one node's key. The node is at Address.
+type TwinError struct{ Node, Address string }
+
+func (e TwinError) Error() string {
+	return fmt.Sprintf("node %s is at %s, and this machine has its key too, as a copy of its disk would; "+
+		"run `yoq cluster leave` here, and join again", e.Node, e.Address)
+}
+
+// beat is the time between a node's heartbeats.
+func (l *Leader) beat() time.Duration { return l.server.OfflineAfter / 3 }
+
 // caller needs the lock. It returns the node that a request is from.
 func (l *Leader) caller(id, key string) (*node, error) {
 	n := l.nodes[id]
@@ -38,11 +49,13 @@ const (
 	maxGPUs     = 128
 )
 
+func withoutPort(address string) string {
+	host, _, _ := net.SplitHostPort(address)
+	return cmp.Or(host, address)
+}
+
 func normalize(r *wire.Registration) error {
-	if host, _, err := net.SplitHostPort(r.Address); err == nil {
-		r.Address = host
-	}
-	r.Token, r.Role = "", cmp.Or(r.Role, wire.RoleBoth)
+	r.Address, r.Token, r.Role = withoutPort(r.Address), "", cmp.Or(r.Role, wire.RoleBoth)
 	r.AgentAPIPort, r.WGListenPort = cmp.Or(r.AgentAPIPort, wire.AgentPort), cmp.Or(r.WGListenPort, wire.WireGuardPort)
 	_, labelsErr := scheduler.ParseLabels(r.Labels)
 	_, keyErr := wgtypes.ParseKey(r.WGPublicKey)
@@ -78,6 +91,10 @@ func (l *Leader) Register(r wire.Registration, key string, server uint64) (welco
 		if n, known := l.nodes[id]; known {
 			if _, err := l.caller(id, key); err != nil {
 				return err
+			}
+			// It may change its address, but not while it is heard at the old one.
+			if at := n.Registration.Address; at != r.Address && n.reported && time.Since(n.heard) < 2*l.beat() {
+				return TwinError{id, at}
 			}
 			record = n.nodeRecord
 		}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -149,6 +150,28 @@ func TestClusterOutlastsAHungLeader(t *testing.T) {
 		r.awaitAnswer("http://"+r.agents[0].Addr+":8080/version", "", "^2$")
 		thaw()
 		r.awaitWell(4)
+	})
+}
+
+func TestClusterTellsANodeFromItsCopy(t *testing.T) {
+	onCluster(t, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 1, 1)
+		original, twin := r.agents[0], r.add("twin", false)
+		writeManifest(t, h, webManifest("web", 1, 1, 8080, ""))
+		r.yoq("up") // The leader has now heard from it.
+		h.Output(exec.Command("cp", filepath.Join(original.State(), "node.json"), twin.State()))
+		twin.args = original.args
+		twin.start()
+		eventuallyMatches(h, "is at "+original.Addr+", and this machine has its key", "cat", twin.log)
+		if nodes := r.yoq("nodes"); !strings.Contains(nodes, original.Addr) || len(twin.running()) > 0 {
+			t.Errorf("the copy runs %q, and the nodes are\n%s", twin.running(), nodes)
+		}
+
+		t.Log("the original falls silent, and comes back too late")
+		thaw := strike(r, original, "freeze")
+		r.awaitAnswer("http://"+twin.Addr+":8080/version", "", "^1$")
+		thaw()
+		eventuallyMatches(h, "yoq: node .* is at "+twin.Addr, "cat", original.log)
 	})
 }
 

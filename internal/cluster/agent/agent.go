@@ -6,6 +6,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -121,9 +122,9 @@ func (a *Agent) Alive(node string) bool {
 // Run serves the cluster until ctx ends, and stops no container then.
 func (a *Agent) Run(parent context.Context) (err error) {
 	defer a.claim.Close()
-	ctx, cancel := context.WithCancel(parent)
+	ctx, cancel := context.WithCancelCause(parent)
 	defer func() {
-		cancel()
+		cancel(nil)
 		a.workers.Wait()
 		if parent.Err() != nil {
 			err = nil
@@ -155,14 +156,16 @@ func (a *Agent) Run(parent context.Context) (err error) {
 		return err
 	}
 	a.Log.Info("joined the cluster", "node", a.id, "subnet", a.subnet().String())
-	a.workers.Go(func() { a.report(ctx) })
+	a.workers.Go(func() { cancel(a.report(ctx)) })
 	a.workers.Go(func() { a.keepUp(ctx) })
 	a.workers.Go(func() { a.watchGPUs(ctx) })
-	return a.follow(ctx)
+	return cmp.Or(a.follow(ctx), context.Cause(ctx))
 }
 
 func (a *Agent) register(ctx context.Context) (err error) {
+	var contested time.Duration
 	for trouble := a.complainer("join the cluster"); ; {
+		pause := retryAfter
 		a.welcome, err = wire.Call[wire.Welcome](ctx, a.Client, http.MethodPost, "/agents/register", a.Registration)
 		refusal, refused := errors.AsType[*wire.Refusal](err)
 		switch {
@@ -170,13 +173,16 @@ func (a *Agent) register(ctx context.Context) (err error) {
 			return nil
 		case errors.Is(err, trust.ErrStranger) && !a.Patient:
 			return fmt.Errorf("%w; give the --token that its `yoq init-server` has", err)
+		case refused && refusal.Status == http.StatusConflict && contested < twinPatience:
+			pause = time.Second
+			contested += pause
 		case refused && refusal.Message != wire.NoLeader && !wire.Unsure(err):
 			return err
 		case !refused && !wire.Unsure(err) && !a.Patient && len(a.file.Servers) == 0:
 			return fmt.Errorf("%w; see that `yoq init-server` runs there", err)
 		}
 		trouble(err)
-		if wait.For(ctx, retryAfter) != nil {
+		if wait.For(ctx, pause) != nil {
 			return ctx.Err()
 		}
 	}
@@ -184,6 +190,9 @@ func (a *Agent) register(ctx context.Context) (err error) {
 
 // retryAfter is the pause after a server has failed to answer.
 const retryAfter = 200 * time.Millisecond
+
+// twinPatience lets a node that has just changed its address wait for the old one to fall silent.
+const twinPatience = 30 * time.Second
 
 // complainer returns a function that logs the first error of each run of them.
 func (a *Agent) complainer(task string) func(error) {

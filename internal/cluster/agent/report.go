@@ -20,7 +20,8 @@ import (
 )
 
 // report sends the node's state whenever it changes, and at each beat.
-func (a *Agent) report(ctx context.Context) {
+// It fails if another machine has become this node.
+func (a *Agent) report(ctx context.Context) error {
 	a.workers.Go(func() {
 		_ = a.Engine.Until(ctx, func() (bool, error) { // Without it, changes go with the next beat.
 			poke(a.news)
@@ -34,7 +35,7 @@ func (a *Agent) report(ctx context.Context) {
 		overdue := false
 		select {
 		case <-ctx.Done():
-			return
+			return nil
 		case <-a.news:
 		case <-due.C:
 			overdue = true
@@ -44,10 +45,13 @@ func (a *Agent) report(ctx context.Context) {
 			continue
 		} else if err == nil {
 			beat := now
-			beat.Sent, beat.Process, beat.Serial = time.Now(), a.process, serial
+			beat.Address, beat.Sent, beat.Process, beat.Serial = a.Registration.Address, time.Now(), a.process, serial
 			limited, cancel := context.WithTimeout(ctx, max(pause, 3*time.Second))
 			err = wire.Send(limited, a.Client, http.MethodPost, "/agents/"+a.id+"/heartbeat", beat)
 			cancel()
+		}
+		if wire.StatusOf(err) == http.StatusConflict {
+			return err
 		}
 		trouble(err)
 		if err != nil {

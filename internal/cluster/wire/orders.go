@@ -91,6 +91,8 @@ type Heartbeat struct {
 	GPUCount *int    `json:"gpu_count,omitempty"`
 	Usage
 
+	// Address is the one that was registered, unless a copy of the machine has since taken the node's place.
+	Address string `json:"address,omitempty"`
 	// Sent tells the node's clock. Serial orders the heartbeats of one Process.
 	Sent    time.Time `json:"sent,omitzero"`
 	Process string    `json:"process,omitempty"`
