@@ -25,7 +25,7 @@ func encode(changes []Change) []byte {
 	return data
 }
 
-var errCutShort = errors.New("it is cut short; remove this server, and add one with a new id")
+var errCutShort = errors.New("it is cut short; " + replaceServer)
 
 func decode(data []byte) (changes []Change, _ error) {
 	if len(data) == 0 {

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -270,6 +271,31 @@ func TestALogFromACopyIsRefused(t *testing.T) {
 			return
 		}
 		r.stop(3)
+	}
+}
+
+func TestADamagedLogIsRefused(t *testing.T) {
+	r := newRig(t, 1)
+	r.write(0, 3)
+	r.stop(1)
+	for _, harm := range []string{
+		"rm snapshot.*", "truncate -s 0 snapshot.*", "truncate -s 3 snapshot.*", "truncate -s 8192 raft.db",
+		"dd if=/dev/zero of=raft.db bs=4096 count=1 conv=notrunc", "dd if=/dev/zero of=raft.db bs=4096 count=1 seek=1 conv=notrunc",
+	} {
+		config := r.config(1)
+		config.Dir = t.TempDir()
+		check(t, os.CopyFS(config.Dir, os.DirFS(r.config(1).Dir)))
+		cmd := exec.Command("sh", "-c", harm)
+		cmd.Dir = config.Dir
+		check(t, cmd.Run())
+		n, err := Open(config)
+		if err == nil {
+			_, err = n.disk.load()
+			check(t, n.disk.close())
+		}
+		if err == nil || !strings.Contains(err.Error(), replaceServer) {
+			t.Errorf("after %q: %v", harm, err)
+		}
 	}
 }
 

@@ -14,7 +14,8 @@ import (
 	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
-	_ "modernc.org/sqlite" // the driver
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
 
 	"yoq/internal/atomicfile"
 )
@@ -59,9 +60,20 @@ func openDisk(dir string, id uint64, tokens string) (*disk, error) {
 	db.SetMaxOpenConns(1)
 	d := &disk{db: db, dir: dir, hard: new(pb.HardState)}
 	if err := d.identify(id, tokens); err != nil {
+		if damaged(err) {
+			err = fmt.Errorf("%w; %s", err, replaceServer)
+		}
 		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), db.Close())
 	}
 	return d, nil
+}
+
+// replaceServer is the remedy for a log that cannot be trusted.
+const replaceServer = "run `yoq cluster remove` with this server's id, delete its cluster directory and give it a new --id"
+
+func damaged(err error) bool {
+	e, ok := errors.AsType[*sqlite.Error](err)
+	return ok && (e.Code() == sqlite3.SQLITE_CORRUPT || e.Code() == sqlite3.SQLITE_NOTADB)
 }
 
 func (d *disk) identify(id uint64, tokens string) error {
@@ -142,20 +154,26 @@ func (d *disk) load() (*raft.MemoryStorage, error) {
 		if err == nil {
 			err = proto.Unmarshal(data, snapshot)
 		}
+		if err == nil && snapshot.GetMetadata().GetIndex() != d.snapshot {
+			err = fmt.Errorf("%s is cut short", d.snapshotPath(d.snapshot))
+		}
 		if err == nil {
 			err = memory.ApplySnapshot(snapshot)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("read the cluster's snapshot: %w; remove this server from the cluster, and add a fresh one", err)
+			return nil, fmt.Errorf("read the cluster's snapshot: %w; %s", err, replaceServer)
 		}
 	}
 	entries, err := d.entries()
+	if err != nil {
+		return nil, fmt.Errorf("read the cluster's log: %w; %s", err, replaceServer)
+	}
 	hard := &pb.HardState{
 		Term:   new(max(d.hard.GetTerm(), snapshot.GetMetadata().GetTerm())),
 		Vote:   d.hard.Vote,
 		Commit: new(max(d.hard.GetCommit(), d.snapshot)), // It is not stored at each change.
 	}
-	return memory, errors.Join(err, memory.Append(entries), memory.SetHardState(hard), d.sweep())
+	return memory, errors.Join(memory.Append(entries), memory.SetHardState(hard), d.sweep())
 }
 
 func (d *disk) entries() (entries []*pb.Entry, _ error) {
@@ -164,7 +182,7 @@ func (d *disk) entries() (entries []*pb.Entry, _ error) {
 		return nil, err
 	}
 	defer rows.Close()
-	for rows.Next() {
+	for last := d.snapshot; rows.Next(); {
 		var data []byte
 		if err := rows.Scan(&data); err != nil {
 			return nil, err
@@ -173,7 +191,10 @@ func (d *disk) entries() (entries []*pb.Entry, _ error) {
 		if err := proto.Unmarshal(data, entry); err != nil {
 			return nil, err
 		}
-		entries = append(entries, entry)
+		if entry.GetIndex() > last+1 {
+			return nil, fmt.Errorf("entry %d is missing", last+1)
+		}
+		entries, last = append(entries, entry), entry.GetIndex()
 	}
 	return entries, rows.Err()
 }

@@ -165,8 +165,7 @@ func (n *Node) endReign() {
 // step is for the loop. Raft would panic on learning that it had acknowledged more than it has.
 func (n *Node) step(m *pb.Message) {
 	if last, _ := n.memory.LastIndex(); m.GetType() == pb.MsgHeartbeat && m.GetCommit() > last {
-		n.failure = fmt.Errorf("server %d has lost the end of its log, as if put back from a copy; "+
-			"run `yoq cluster remove %[1]d`, delete its cluster directory and give it a new --id", n.config.Self.ID)
+		n.failure = fmt.Errorf("server %d has lost the end of its log, as if put back from a copy; %s", n.config.Self.ID, replaceServer)
 		return
 	}
 	_ = n.raft.Step(m) // It refuses those from servers that it does not know.
