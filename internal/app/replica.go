@@ -216,10 +216,12 @@ func (d *deployment) revive(ctx context.Context, t rollout.Target, o occupants, 
 	} else if t.Exclusive {
 		first = stopOurs
 	}
-	if err := d.site.StartAfter(ctx, o.old.ID, first); err != nil {
+	err := d.site.StartAfter(ctx, o.old.ID, first)
+	if err == nil {
+		err = d.awaitReady(ctx, o.old.ID, readiness{listening: true})
+	} else if failure, _ := errors.AsType[rollout.Failure](err); failure.Reason != rollout.PlacementFailed { // That one starts when its node returns.
 		return err
 	}
-	err := d.awaitReady(ctx, o.old.ID, readiness{listening: true})
 	// Nothing is left to fall back on, so it gets traffic if ever it can take it.
 	if t.Exclusive && errors.As(err, new(rollout.Failure)) {
 		d.observer.Warn(fmt.Sprintf("%s: %v", o.old.Name, err))

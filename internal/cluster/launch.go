@@ -35,7 +35,7 @@ func (l *Leader) Launch(ctx context.Context, r app.Replica, start bool) (string,
 	if err != nil {
 		return "", err
 	}
-	if err = l.carriedOut(ctx, p.ID); errors.As(err, new(rollout.Failure)) {
+	if err = l.started(ctx, p.ID); errors.As(err, new(rollout.Failure)) {
 		return "", errors.Join(err, l.Discard(ctx, engine.Container{Container: state.Container{ID: p.ID}}))
 	}
 	return p.ID, err

@@ -116,7 +116,7 @@ func (l *Leader) RemoveNode(ref string) error {
 		if err != nil {
 			return err
 		} else if !n.Offline && len(n.placed) > 0 {
-			return fmt.Errorf("node %s has %d containers; run `yoq drain %[1]s` first", n.id, len(n.placed))
+			return fmt.Errorf("node %s still has containers; run `yoq drain %[1]s` first", n.id)
 		}
 		if err := l.abandon(n); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -183,6 +184,31 @@ func (l *Leader) carriedOut(ctx context.Context, id string) (failure error) {
 		return nil
 	})
 	return errors.Join(err, failure)
+}
+
+// started is [Leader.carriedOut] for an order to run, which an offline node's silence does not fulfil.
+func (l *Leader) started(ctx context.Context, id string) error {
+	for {
+		if err := l.carriedOut(ctx, id); err != nil {
+			return err
+		}
+		var moved bool
+		var stranded error
+		err := l.await(ctx, func() *signal {
+			switch p := l.placements[id]; {
+			case p == nil || !l.holder(p).Offline:
+			case p.trouble == "":
+				moved = true
+				return &l.changed
+			default:
+				stranded = rollout.Failure{Reason: rollout.PlacementFailed, Detail: p.trouble}
+			}
+			return nil
+		})
+		if err = cmp.Or(err, stranded); err != nil || !moved {
+			return err
+		}
+	}
 }
 
 // placed is for the check that a rule can hold.

@@ -128,6 +128,9 @@ func (l *Leader) StartAfter(ctx context.Context, id string, first func(context.C
 		p.Desired, p.Draining = state.Running, false
 		return true
 	})
+	if err == nil {
+		err = l.started(ctx, id)
+	}
 	if err == nil && c.Config.Mesh != nil { // The next rank may ask for its name at once.
 		return l.settle(ctx)
 	}

@@ -175,6 +175,37 @@ func TestClusterTellsANodeFromItsCopy(t *testing.T) {
 	})
 }
 
+func TestClusterWaitsForAVolume(t *testing.T) {
+	onCluster(t, func(t *testing.T, h *testhost.Host) {
+		r := startCluster(t, h, 1, 2, "--offline-after", "4s")
+		writeManifest(t, h, `
+			[volume.data]
+			[service.db]
+			IMAGE
+			command = ["sh", "-c", "echo -n x >>/data/starts; exec httpd -f -h /data"]
+			volumes = ["data:/data"]
+			ports = ["8080:80"]`)
+		r.yoq("up")
+		holder, _ := r.holder("app-db-")
+		url := "http://" + r.servers[0].Addr + ":8080/starts"
+		r.awaitAnswer(url, "", "^x$")
+		lose := func() {
+			holder.PowerOff()
+			r.await(holder.Addr+" +offline", "nodes")
+			r.refused("volume app_data is on node .*, which is offline", "up")
+		}
+		lose()
+		holder.PowerOn()
+		holder.start()
+		r.awaitAnswer(url, "", "^xx+$")
+
+		lose()
+		r.yoq("nodes", "rm", holder.Name)
+		r.yoq("up")
+		r.awaitAnswer(url, "", "^x$")
+	})
+}
+
 func checkFiredOnce(t *testing.T, began time.Time, log string) {
 	var times []int64
 	for _, match := range regexp.MustCompile(`fired (\d+)`).FindAllStringSubmatch(log, -1) {
