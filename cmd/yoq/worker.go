@@ -15,6 +15,7 @@ import (
 	"yoq/internal/console"
 	"yoq/internal/engine"
 	"yoq/internal/remote"
+	"yoq/runtime"
 )
 
 func newRunWorkerCommand() *cobra.Command {
@@ -69,6 +70,9 @@ func runRemoteWorker(ctx context.Context, c *wire.Client, app, worker string) er
 	run, err := wire.Call[api.WorkerRun](ctx, c, http.MethodPost, remote.Path("apps", app, "workers", worker, "run"), wire.Nothing{})
 	if err == nil {
 		_, err = fmt.Print(run.Output)
+	}
+	if run.ExitCode == runtime.UnknownExit && run.Output == "" {
+		console.Board{}.Warn("nothing was heard of the run; if `yoq nodes` has its node as offline, it may have done part of its work")
 	}
 	return exitWith(run.ExitCode, err)
 }

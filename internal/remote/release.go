@@ -93,7 +93,7 @@ func (w *releaseWatcher) follow(ctx context.Context, lost error) (api.Outcome, e
 		s, err := w.look(ctx)
 		switch {
 		case err != nil:
-			return api.Outcome{}, err
+			return api.Outcome{}, fmt.Errorf("%w; a release that was stored goes on without this command, and `yoq status` shows it", err)
 		case s == nil:
 			return api.Outcome{}, fmt.Errorf("no release was stored: %w; run the command again", lost)
 		case !s.Status.Unfinished():

@@ -65,6 +65,9 @@ func openWith(ctx context.Context, dir, synchronous string) (*DB, error) {
 	for errors.Is(err, ErrFull) && db.reserve.spare() {
 		err = explain(db.migrate(ctx, dir))
 	}
+	if errors.Is(asDamage(err), ErrDamaged) {
+		err = fmt.Errorf("%w; `yoq restore` puts a backup in its place, and keeps it", asDamage(err))
+	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), pool.Close())
 	}

@@ -184,7 +184,11 @@ func TestClusterWaitsForAVolume(t *testing.T) {
 			IMAGE
 			command = ["sh", "-c", "echo -n x >>/data/starts; exec httpd -f -h /data"]
 			volumes = ["data:/data"]
-			ports = ["8080:80"]`)
+			ports = ["8080:80"]
+			[worker.job]
+			IMAGE
+			command = ["sleep", "1000"]
+			volumes = ["data:/data"]`)
 		r.yoq("up")
 		holder, _ := r.holder("app-db-")
 		url := "http://" + r.servers[0].Addr + ":8080/starts"
@@ -194,7 +198,19 @@ func TestClusterWaitsForAVolume(t *testing.T) {
 			r.await(holder.Addr+" +offline", "nodes")
 			r.refused("volume app_data is on node .*, which is offline", "up")
 		}
+		worker, warning := r.command("run-worker", "job"), new(bytes.Buffer)
+		worker.Stderr = warning
+		check(t, worker.Start())
+		h.Eventually(func() error {
+			if running := holder.running(); len(running) != 2 {
+				return fmt.Errorf("it runs %q", running)
+			}
+			return nil
+		})
 		lose()
+		if err := worker.Wait(); err == nil || !strings.Contains(warning.String(), "offline") {
+			t.Errorf("the worker's command ended with %v: %s", err, warning)
+		}
 		holder.PowerOn()
 		holder.start()
 		r.awaitAnswer(url, "", "^xx+$")
