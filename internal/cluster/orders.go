@@ -6,6 +6,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"sort"
 	"time"
 
 	"yoq/internal/cluster/consensus"
@@ -96,11 +97,9 @@ func (l *Leader) gather(n *node, after uint64, orders *wire.Orders) {
 		orders.Peers = l.peerList()
 	}
 	if l.endpointsSeq > after {
-		orders.Endpoints = map[string][]wire.Endpoint{}
-		for _, other := range slices.Backward(l.publishers) {
-			if other.endpointsSeq <= after {
-				break
-			}
+		known := sort.Search(len(l.publishers), func(i int) bool { return l.publishers[i].endpointsSeq > after })
+		orders.Endpoints = make(map[string][]wire.Endpoint, len(l.publishers)-known)
+		for _, other := range l.publishers[known:] {
 			orders.Endpoints[other.id] = other.endpoints
 		}
 	}
