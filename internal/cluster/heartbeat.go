@@ -18,7 +18,7 @@ func (l *Leader) Heartbeat(id, key string, beat wire.Heartbeat) (wire.Pulse, err
 	if err := cmp.Or(err, checkUsage(beat.Usage)); err != nil {
 		return wire.Pulse{}, err
 	}
-	if at := n.Registration.Address; beat.Address != "" && withoutPort(beat.Address) != at {
+	if at := n.Registration.Address; !n.foreign() && beat.Address != "" && withoutPort(beat.Address) != at {
 		return wire.Pulse{}, TwinError{n.id, at}
 	}
 	record := n.nodeRecord
