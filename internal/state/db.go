@@ -3,8 +3,8 @@
 // such as PIDs, is not here.
 //
 // Any number of processes may use the database at once, and any may be killed.
-// A power cut can lose the last changes to containers and to the progress of
-// work that can be done again, but never part of one. Other changes are synced.
+// What a user stores is synced. A power cut can lose the last changes to
+// containers, rollouts, alerts and the audit log, but never part of one.
 package state
 
 import (

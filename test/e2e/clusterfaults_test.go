@@ -130,7 +130,6 @@ func TestClusterOutlastsItsMachines(t *testing.T) {
 	})
 }
 
-// checkFiredOnce wants no run before its turn. One that fell due in the failover is late, and so may come just before the next.
 // Its kernel keeps every connection open, so nothing but silence tells the agents and the client.
 func TestClusterOutlastsAHungLeader(t *testing.T) {
 	onCluster(t, func(t *testing.T, h *testhost.Host) {
@@ -222,6 +221,7 @@ func TestClusterWaitsForAVolume(t *testing.T) {
 	})
 }
 
+// checkFiredOnce wants no run before its turn. One that fell due in the failover is late, and so may come just before the next.
 func checkFiredOnce(t *testing.T, began time.Time, log string) {
 	var times []int64
 	for _, match := range regexp.MustCompile(`fired (\d+)`).FindAllStringSubmatch(log, -1) {
